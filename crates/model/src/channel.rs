@@ -1,0 +1,228 @@
+//! The channel from every process of a run to its one reporter: an append-only log in shared memory.
+//!
+//! A process maps it once and needs no descriptor afterwards, so it can close them all, change its
+//! root or drop privileges. A writer claims a record by setting its length in one step, so a writer
+//! that is killed leaves a record that the reader can step over. Sleeping and waking are left to
+//! the two sides, which use futexes on [`Channel::doorbell`] and [`Record::state`].
+
+use crate::{ProcessId, ThreadId};
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+/// Names a file that holds the channel, such as `/proc/PID/fd/N`.
+pub const ENVIRONMENT_VARIABLE: &str = "UNRACE_CHANNEL";
+/// The size of that file. Only the pages in use take memory.
+pub const SIZE: usize = 1 << 30;
+
+/// Changes with the layout below and with the encoding of messages.
+const VERSION: u32 = 1;
+const MAGIC: u32 = u32::from_le_bytes(*b"unrc");
+const FIRST_RECORD: usize = 64;
+
+/// The first three fields keep their place in every version.
+#[repr(C)]
+struct Header {
+    magic: AtomicU32,
+    version: AtomicU32,
+    lost: AtomicU32,
+    reporter: AtomicU32,
+    doorbell: AtomicU32,
+    next_thread: AtomicU32,
+    /// No free record starts before this offset.
+    tail_hint: AtomicU32,
+}
+
+#[repr(C)]
+struct RecordHeader {
+    length: AtomicU32,
+    state: AtomicU32,
+    repeats: AtomicU64,
+}
+
+/// The reporter's reply to a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Go on: the message was no finding, or a suppressed one.
+    Continue,
+    /// Go on, and exit with this status in the end.
+    FailAtExit(u8),
+    /// Exit now, with this status.
+    Halt(u8),
+}
+
+const WRITING: u32 = 0;
+/// The value of [`Record::state`] between writing and answering.
+pub const UNANSWERED: u32 = 1;
+const CONTINUE: u32 = 2;
+const FAIL_AT_EXIT: u32 = 3;
+const HALT: u32 = 4;
+
+/// Why a mapping cannot be used as a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    NotAChannel,
+    OtherVersion,
+}
+
+#[derive(Clone, Copy)]
+pub struct Channel {
+    header: &'static Header,
+    base: usize,
+}
+
+impl Channel {
+    /// # Safety
+    /// `base` must be a page-aligned, writable mapping of [`SIZE`] bytes that is never unmapped.
+    pub unsafe fn from_mapping(base: *mut u8) -> Self {
+        // SAFETY: the caller's promise; every bit pattern is a valid header.
+        Self { header: unsafe { &*base.cast() }, base: base.expose_provenance() }
+    }
+
+    /// Turns zeroed memory into an empty channel.
+    pub fn format(self) {
+        self.header.version.store(VERSION, Relaxed);
+        self.header.tail_hint.store(FIRST_RECORD as u32, Relaxed);
+        self.header.magic.store(MAGIC, Release);
+    }
+
+    pub fn check(self) -> Result<(), Mismatch> {
+        match (self.header.magic.load(Acquire), self.header.version.load(Relaxed)) {
+            (MAGIC, VERSION) => Ok(()),
+            (MAGIC, _) => Err(Mismatch::OtherVersion),
+            _ => Err(Mismatch::NotAChannel),
+        }
+    }
+
+    /// Writers stop waiting for answers once this process is gone.
+    pub fn reporter(self) -> ProcessId {
+        ProcessId(self.header.reporter.load(Acquire))
+    }
+
+    pub fn set_reporter(self, reporter: ProcessId) {
+        self.header.reporter.store(reporter.0, Release);
+    }
+
+    /// Changes after each record is written.
+    pub fn doorbell(self) -> &'static AtomicU32 {
+        &self.header.doorbell
+    }
+
+    pub fn new_thread_id(self) -> ThreadId {
+        ThreadId(self.header.next_thread.fetch_add(1, Relaxed))
+    }
+
+    /// How often a process could not use the channel: it was full, or of another version.
+    pub fn losses(self) -> u32 {
+        self.header.lost.load(Relaxed)
+    }
+
+    pub fn count_loss(self) {
+        self.header.lost.fetch_add(1, Relaxed);
+    }
+
+    /// Writes a record and rings the doorbell. A full channel counts a loss instead.
+    pub fn append(self, payload: &[u8]) -> Option<Record> {
+        let record = self.claim(payload.len()).or_else(|| {
+            self.count_loss();
+            None
+        })?;
+        // SAFETY: `claim` gave this writer alone room for the payload.
+        unsafe { record.payload_start().copy_from_nonoverlapping(payload.as_ptr(), payload.len()) };
+        record.header.state.store(UNANSWERED, Release);
+        self.header.doorbell.fetch_add(1, Release);
+        Some(record)
+    }
+
+    fn claim(self, length: usize) -> Option<Record> {
+        let stated = u32::try_from(length).ok().filter(|&stated| stated > 0)?;
+        let mut offset = self.header.tail_hint.load(Relaxed) as usize;
+        loop {
+            let record = self.record_at(offset, length)?;
+            match record.header.length.compare_exchange(0, stated, AcqRel, Acquire) {
+                Ok(_) => {
+                    self.header.tail_hint.fetch_max(end_of(offset, length) as u32, Relaxed);
+                    return Some(record);
+                }
+                Err(taken) => offset = end_of(offset, taken as usize),
+            }
+        }
+    }
+
+    /// The record after `previous`, or the first one, once a writer has claimed it.
+    pub fn record_after(self, previous: Option<Record>) -> Option<Record> {
+        let offset = previous
+            .map_or(FIRST_RECORD, |record| end_of(record.address - self.base, record.length));
+        let length = self.record_at(offset, 0)?.header.length.load(Acquire);
+        self.record_at(offset, length as usize).filter(|_| length > 0)
+    }
+
+    /// Checks bounds, because a wild store in a tested program can damage the log.
+    fn record_at(self, offset: usize, length: usize) -> Option<Record> {
+        if !offset.is_multiple_of(8) || end_of(offset, length) > SIZE {
+            return None;
+        }
+        let address = self.base + offset;
+        // SAFETY: aligned and inside the mapping; every bit pattern is a valid header.
+        let header = unsafe { &*core::ptr::with_exposed_provenance(address) };
+        Some(Record { header, address, length })
+    }
+}
+
+fn end_of(offset: usize, length: usize) -> usize {
+    offset + size_of::<RecordHeader>() + length.next_multiple_of(8)
+}
+
+#[derive(Clone, Copy)]
+pub struct Record {
+    header: &'static RecordHeader,
+    address: usize,
+    length: usize,
+}
+
+impl Record {
+    fn payload_start(self) -> *mut u8 {
+        core::ptr::with_exposed_provenance_mut(self.address + size_of::<RecordHeader>())
+    }
+
+    /// Nothing while the writer is still at work, or if it died at work.
+    pub fn payload(self) -> Option<Vec<u8>> {
+        (self.header.state.load(Acquire) != WRITING).then(|| {
+            // SAFETY: in bounds by `record_at`, and no longer written to.
+            unsafe { core::slice::from_raw_parts(self.payload_start(), self.length) }.to_vec()
+        })
+    }
+
+    pub fn state(self) -> &'static AtomicU32 {
+        &self.header.state
+    }
+
+    pub fn set_answer(self, answer: Answer) {
+        let state = match answer {
+            Answer::Continue => CONTINUE,
+            Answer::FailAtExit(status) => FAIL_AT_EXIT | u32::from(status) << 8,
+            Answer::Halt(status) => HALT | u32::from(status) << 8,
+        };
+        self.header.state.store(state, Release);
+    }
+
+    pub fn answer(self) -> Option<Answer> {
+        let state = self.header.state.load(Acquire);
+        let status = (state >> 8) as u8;
+        match state & 0xff {
+            CONTINUE => Some(Answer::Continue),
+            FAIL_AT_EXIT => Some(Answer::FailAtExit(status)),
+            HALT => Some(Answer::Halt(status)),
+            _ => None,
+        }
+    }
+
+    /// How often the finding recurred after it was sent. Kept here so that it outlives a crash.
+    pub fn repeats(self) -> u64 {
+        self.header.repeats.load(Relaxed)
+    }
+
+    pub fn count_repeat(self) {
+        self.header.repeats.fetch_add(1, Relaxed);
+    }
+}

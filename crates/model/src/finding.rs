@@ -1,0 +1,140 @@
+//! A finding as it leaves the tested process: addresses only, no symbols.
+
+use crate::{Address, LockMode, ThreadId};
+use alloc::{string::String, vec::Vec};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FindingKind {
+    DataRace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Certainty {
+    /// The run itself shows the bug.
+    Observed,
+    /// A reordering of the run shows it.
+    Predicted,
+    /// A heuristic points at it.
+    Suspected,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    Read,
+    Write,
+    AtomicRead,
+    AtomicWrite,
+    Free,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawFinding {
+    pub kind: FindingKind,
+    pub analyser: String,
+    pub certainty: Certainty,
+    pub location: Option<RawLocation>,
+    /// For a data race: the later access, then the earlier one.
+    pub events: Vec<RawEvent>,
+    /// Every thread that the finding mentions, and their ancestors.
+    pub threads: Vec<RawThread>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawEvent {
+    pub action: Action,
+    /// Bytes accessed. Unknown for an earlier access to a range.
+    pub size: Option<u64>,
+    pub thread: ThreadId,
+    pub stack: RawStack,
+    pub locks: Vec<RawLock>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawStack {
+    /// The intercepted function (`memcpy`, `free`) that the innermost frame called.
+    pub intercepted: Option<String>,
+    /// Return addresses, innermost first: each points just past a call.
+    pub frames: Vec<Address>,
+    /// Outer frames were left out because a limit was reached.
+    pub truncated: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawLock {
+    /// Absent for an earlier access under one of very many locks taken at the same place.
+    pub location: Option<RawLocation>,
+    pub mode: LockMode,
+    pub acquired: RawStack,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawThread {
+    pub id: ThreadId,
+    pub name: Option<String>,
+    pub origin: ThreadOrigin,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ThreadOrigin {
+    /// The first thread of its process.
+    Main,
+    Spawned(Provenance),
+    Fiber(Provenance),
+    /// Started behind our back, as the C library does for `SIGEV_THREAD`.
+    Library,
+}
+
+/// Who made something, and where.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub thread: ThreadId,
+    pub stack: RawStack,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawLocation {
+    /// For a data race: the first byte that both accesses touch.
+    pub address: Address,
+    pub region: Region,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Region {
+    /// A module's own data, or memory that the runtime knows nothing about.
+    Other,
+    Heap {
+        start: Address,
+        size: u64,
+        allocated: Provenance,
+    },
+    Mapping {
+        start: Address,
+        size: u64,
+        mapped: Provenance,
+    },
+    /// `frame` is absent where no live watched call owns the address.
+    Stack {
+        owner: ThreadId,
+        frame: Option<StackFrame>,
+    },
+    /// `offset` counts from the start of the TLS segment of the module loaded at `module_bias`.
+    ThreadLocal {
+        owner: ThreadId,
+        module_bias: Address,
+        offset: u64,
+    },
+}
+
+/// A live call, exact enough to find its local variables through its unwind tables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StackFrame {
+    /// A return address inside the function, just after its prologue.
+    pub pc: Address,
+    /// `rsp` and `rbp` as they were at `pc`.
+    pub stack_pointer: Address,
+    pub frame_pointer: Address,
+}

@@ -1,0 +1,16 @@
+//! The one vocabulary of unrace. Hosts and the runtime speak it; analysers and reports read it.
+#![no_std]
+
+extern crate alloc;
+
+pub mod abi;
+pub mod channel;
+mod event;
+mod finding;
+mod ids;
+mod message;
+
+pub use event::*;
+pub use finding::*;
+pub use ids::*;
+pub use message::*;

@@ -1,0 +1,67 @@
+//! What a watched process tells the reporter. Each message stands alone, so the reporter needs no
+//! history of a process to understand it.
+
+use crate::{Address, ProcessId, RawFinding};
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Message {
+    pub process: Process,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body {
+    /// Instrumented code has started, or more modules were loaded.
+    Watching,
+    Finding(RawFinding),
+    /// From here on, a bug may go unseen.
+    Gap(Gap),
+    /// A program that started its own reporter is about to exit, and waits for the summary.
+    Exiting,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Gap {
+    /// More threads than this were alive, or had ended with nobody learning of it.
+    TooManyThreads { limit: u32 },
+    /// The runtime failed, and ended the process.
+    RuntimeFailed,
+}
+
+/// Paths and texts are bytes, as the kernel gives them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Process {
+    pub id: ProcessId,
+    pub command: Vec<Vec<u8>>,
+    /// The working directory at start-up, which relative paths in the options refer to.
+    pub directory: Vec<u8>,
+    /// What `__tsan_default_options` returned, a space, then `TSAN_OPTIONS`.
+    pub tsan_options: Vec<u8>,
+    /// What `__tsan_default_suppressions` returned.
+    pub default_suppressions: Vec<u8>,
+    /// The executable comes first. Unloaded modules follow the loaded ones, and may overlap them.
+    pub modules: Vec<Module>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Module {
+    pub path: Vec<u8>,
+    /// An address in the process, less this, is the address in the file's symbols.
+    pub bias: Address,
+    pub start: Address,
+    pub end: Address,
+    /// Built with instrumentation.
+    pub watched: bool,
+}
+
+impl Message {
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_allocvec(self).expect("every message has an encoding")
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok()
+    }
+}

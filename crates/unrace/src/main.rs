@@ -1,0 +1,3 @@
+//! The `unrace` command line.
+
+fn main() {}
