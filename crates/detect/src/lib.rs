@@ -1,1 +1,2 @@
 //! detect
+#![no_std]
