@@ -1,0 +1,41 @@
+# Each target installs the Debian packages that it lacks, or prints the command that does.
+
+BUILD_PACKAGES := binutils gcc libc6-dev
+BENCH_PACKAGES := clang-22 g++ libclang-rt-22-dev ninja-build
+LINT_PACKAGES := $(BUILD_PACKAGES) clang-22 g++ ninja-build shellcheck
+TEST_PACKAGES := autoconf automake clang-19 cmake libtool lld-22 meson
+
+CARGO ?= cargo
+UNRACE := $(or $(CARGO_TARGET_DIR),target)/release/unrace
+BENCH := $(CARGO) run --release --locked --package unrace-bench --
+
+.PHONY: build demo lint test bench
+# apt and cargo each hold a lock, and a benchmark needs the machine to itself.
+.NOTPARALLEL:
+
+build:
+	@scripts/install-packages $(BUILD_PACKAGES)
+	$(CARGO) build --release --locked --package unrace
+
+demo: build
+	@scripts/demo "$(UNRACE)"
+
+lint:
+	@scripts/install-packages $(LINT_PACKAGES)
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
+	$(CARGO) clippy --package unrace-runtime --features guest --profile guest --locked -- -D warnings
+	shellcheck .ci/run scripts/*
+	for compiler in gcc clang-22; do for source in examples/*.c; do \
+	    $$compiler -O2 -Wall -Wextra -Werror -c $$source -o /dev/null || exit; \
+	done; done
+	$(BENCH) lint
+
+test: lint
+	@scripts/install-packages $(TEST_PACKAGES)
+	$(CARGO) test --workspace --release --locked
+
+# For instance: make bench ARGS="--workloads bzip2,stencil --rounds 3 --relink-only"
+bench: build
+	@scripts/install-packages $(BENCH_PACKAGES)
+	$(BENCH) races --unrace "$(UNRACE)" $(ARGS)
