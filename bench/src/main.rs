@@ -1,0 +1,49 @@
+//! Measures unrace beside its peers. Each suite is a subcommand, and prints Markdown.
+
+mod builds;
+mod compile;
+mod libraries;
+mod machine;
+mod measure;
+mod races;
+mod table;
+mod workloads;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use std::path::{Path, PathBuf};
+
+/// The folder of this crate, which holds the workloads and the list of libraries.
+const BENCH_FOLDER: &str = env!("CARGO_MANIFEST_DIR");
+
+#[derive(Parser)]
+#[command(about)]
+struct Arguments {
+    /// Where programs are built [default: target/bench]
+    #[arg(long, global = true, value_name = "FOLDER")]
+    out: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run race-free C and C++ programs natively, under ThreadSanitizer and under unrace
+    Races(races::Options),
+    /// Compile the workloads with gcc and clang, with warnings as errors
+    Lint,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let out = arguments.out.unwrap_or_else(|| default_target().join("bench"));
+    let out = std::path::absolute(out)?;
+    match arguments.command {
+        Command::Races(options) => races::run(&options, &out),
+        Command::Lint => compile::lint(&out.join("lint")),
+    }
+}
+
+fn default_target() -> PathBuf {
+    Path::new(BENCH_FOLDER).with_file_name("target")
+}

@@ -1,0 +1,48 @@
+//! The programs under `bench/workloads`.
+
+use crate::libraries::{self, Library};
+use clap::ValueEnum;
+use clap::builder::PossibleValue;
+
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub source: &'static str,
+    pub library: Option<&'static Library>,
+}
+
+pub const ALL: &[Workload] = &[
+    Workload { source: "bzip2.c", library: Some(&libraries::BZIP2) },
+    Workload { source: "zstd.c", library: Some(&libraries::ZSTD) },
+    Workload { source: "sqlite.c", library: Some(&libraries::SQLITE) },
+    Workload { source: "stencil.c", library: None },
+    Workload { source: "tree.cpp", library: None },
+    Workload { source: "locks.c", library: None },
+    Workload { source: "atomics.cpp", library: None },
+    Workload { source: "allocation.cpp", library: None },
+];
+
+impl Workload {
+    pub fn name(self) -> &'static str {
+        self.source.split_once('.').map_or(self.source, |(name, _)| name)
+    }
+
+    pub fn is_cxx(self) -> bool {
+        self.source.ends_with(".cpp")
+    }
+}
+
+impl PartialEq for Workload {
+    fn eq(&self, other: &Self) -> bool {
+        self.source == other.source
+    }
+}
+
+impl ValueEnum for Workload {
+    fn value_variants<'a>() -> &'a [Self] {
+        ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.name()))
+    }
+}

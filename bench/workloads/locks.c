@@ -1,0 +1,53 @@
+// Transfers between random bank accounts. Each account has a mutex, and a transfer holds two.
+#include "workload.h"
+
+enum { ACCOUNTS = 100000, TRANSFERS = 3000000 };
+
+struct account {
+    pthread_mutex_t lock;
+    int64_t balance;
+    uint64_t received;
+    uint64_t sent;
+};
+
+static void transfer(struct account *from, struct account *to, int64_t amount) {
+    struct account *first = from < to ? from : to;
+    struct account *second = from < to ? to : from;
+    pthread_mutex_lock(&first->lock);
+    pthread_mutex_lock(&second->lock);
+    from->balance -= amount;
+    from->sent++;
+    to->balance += amount;
+    to->received++;
+    pthread_mutex_unlock(&second->lock);
+    pthread_mutex_unlock(&first->lock);
+}
+
+static uint64_t make_transfers(const struct worker *worker) {
+    struct account *accounts = worker->shared;
+    uint64_t random = worker->index, turnover = 0;
+    for (int i = 0; i < TRANSFERS / worker->count; i++) {
+        uint32_t from = random_below(&random, ACCOUNTS);
+        uint32_t to = (from + 1 + random_below(&random, ACCOUNTS - 1)) % ACCOUNTS;
+        uint32_t amount = random_below(&random, 1000);
+        transfer(&accounts[from], &accounts[to], amount);
+        turnover += amount;
+    }
+    return turnover;
+}
+
+int main(int argc, char **argv) {
+    struct account *accounts = allocate(ACCOUNTS * sizeof *accounts);
+    for (int i = 0; i < ACCOUNTS; i++) {
+        accounts[i] = (struct account){.balance = 10000};
+        pthread_mutex_init(&accounts[i].lock, NULL);
+    }
+    uint64_t checksum = run_workers(thread_count(argc, argv), make_transfers, accounts);
+    for (int i = 0; i < ACCOUNTS; i++) {
+        checksum = mix(checksum, accounts[i].balance);
+        checksum = mix(mix(checksum, accounts[i].received), accounts[i].sent);
+        pthread_mutex_destroy(&accounts[i].lock);
+    }
+    free(accounts);
+    return print_checksum(checksum);
+}
