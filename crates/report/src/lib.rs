@@ -1,1 +1,32 @@
-//! report
+//! Everything between a raw finding and the reader. A finding passes four stages:
+//!
+//! 1. [`Resolver`] turns addresses into functions, lines and variables.
+//! 2. [`Suppressions`] drop what the user already knows about.
+//! 3. [`Findings`] merges the sightings of one bug.
+//! 4. [`render`] writes text, JSON or SARIF.
+//!
+//! [`Reporter`] drives them for the messages of one run. A host that has its own symbols builds a
+//! [`Finding`] itself and starts at the second stage.
+
+mod error;
+mod finding;
+mod merge;
+pub mod render;
+mod report;
+mod reporter;
+mod resolve;
+mod settings;
+mod source;
+mod suppressions;
+mod symbols;
+mod system;
+mod tsan_options;
+
+pub use error::InputError;
+pub use finding::*;
+pub use merge::Findings;
+pub use report::{Incomplete, Report, Stats, Verdict, status};
+pub use reporter::Reporter;
+pub use resolve::Resolver;
+pub use settings::check_tsan_options;
+pub use suppressions::Suppressions;

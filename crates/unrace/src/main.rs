@@ -1,3 +1,43 @@
 //! The `unrace` command line.
 
-fn main() {}
+mod commands;
+mod failure;
+mod output;
+mod supervise;
+
+use clap::{Parser, Subcommand};
+use failure::Failure;
+use std::process::ExitCode;
+use unrace_report::status;
+
+const EXIT_STATUSES: &str = "\
+Exit status: the program's own if the run is clean, 66 if something was found, 67 if the run is
+incomplete, 2 for wrong usage or a bad input file, 125 if unrace itself failed.";
+
+/// Finds data races in C and C++ programs
+#[derive(Parser)]
+#[command(name = "unrace", version, after_help = EXIT_STATUSES)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a program and report its data races
+    #[command(override_usage = "unrace run [OPTIONS] -- PROGRAM [ARGS]...", after_help = EXIT_STATUSES)]
+    Run(commands::run::Arguments),
+    #[command(name = "__report", hide = true)]
+    Report(commands::report::Arguments),
+}
+
+fn main() -> ExitCode {
+    let command = CommandLine::parse().command;
+    let execute = || match &command {
+        Command::Run(arguments) => commands::run::run(arguments),
+        Command::Report(arguments) => commands::report::run(arguments),
+    };
+    // Rust's status for a panic, 101, could be mistaken for the program's own.
+    let outcome = std::panic::catch_unwind(execute).unwrap_or(Ok(status::FAILED.into()));
+    outcome.unwrap_or_else(Failure::announce)
+}

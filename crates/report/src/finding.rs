@@ -1,0 +1,199 @@
+//! A finding with names in place of addresses. Serialised, these types are the JSON format, so a
+//! field that has been released keeps its name and meaning.
+
+use serde::{Serialize, Serializer};
+use std::ops::Not;
+use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, ProcessId, ThreadId};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub kind: FindingKind,
+    pub analyser: String,
+    pub certainty: Certainty,
+    /// The variable and field, as in `table[3].next`.
+    pub variable: Option<String>,
+    /// How often the bug was seen in the whole run.
+    pub count: u64,
+    pub location: Option<Location>,
+    /// For a data race: the later access, then the earlier one.
+    pub events: Vec<Event>,
+    pub threads: Vec<Thread>,
+    /// The processes that the events name.
+    pub processes: Vec<Command>,
+}
+
+impl Finding {
+    pub fn thread(&self, id: ThreadId) -> Option<&Thread> {
+        self.threads.iter().find(|thread| thread.id == id)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Command {
+    pub id: ProcessId,
+    pub command: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Event {
+    pub action: Action,
+    pub size: Option<u64>,
+    pub process: ProcessId,
+    pub thread: ThreadId,
+    #[serde(flatten)]
+    pub stack: Stack,
+    pub locks: Vec<Lock>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Stack {
+    /// Innermost first.
+    #[serde(rename = "stack")]
+    pub frames: Vec<Frame>,
+    #[serde(rename = "stack_truncated", skip_serializing_if = "Not::not")]
+    pub truncated: bool,
+}
+
+impl Stack {
+    /// The index of the frame to show first: the innermost one of the user's own code.
+    pub fn site_index(&self) -> Option<usize> {
+        let first = |wanted: fn(&Frame) -> bool| self.frames.iter().position(wanted);
+        first(|frame| !frame.system)
+            .or_else(|| first(|frame| !frame.intercepted))
+            .or_else(|| first(|_| true))
+    }
+
+    pub fn site(&self) -> Option<&Frame> {
+        self.site_index().map(|index| &self.frames[index])
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Frame {
+    pub function: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    /// In bytes, from 1.
+    pub column: Option<u32>,
+    pub module: Option<String>,
+    /// Of the return address in the module's file; without a module, the address itself.
+    #[serde(serialize_with = "optional_hex")]
+    pub offset: Option<Address>,
+    /// Inlined into the next frame.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub inlined: bool,
+    /// A library function such as `memcpy`, which the runtime stands in for.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub intercepted: bool,
+    /// Part of the system's libraries or headers, not of the user's code.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub system: bool,
+    /// `file` as the compiler spelled it, `..` and all. Suppressions may quote that spelling.
+    #[serde(skip)]
+    pub file_as_compiled: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Lock {
+    pub name: Option<String>,
+    #[serde(serialize_with = "optional_hex")]
+    pub address: Option<Address>,
+    #[serde(serialize_with = "lock_mode")]
+    pub mode: LockMode,
+    /// Where it was taken.
+    #[serde(flatten)]
+    pub stack: Stack,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Thread {
+    pub id: ThreadId,
+    pub name: Option<String>,
+    pub kind: ThreadKind,
+    pub created: Option<Origin>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ThreadKind {
+    Main,
+    Thread,
+    Fiber,
+    /// Started inside the C library.
+    Library,
+}
+
+/// Who made something, and where.
+#[derive(Clone, Debug, Serialize)]
+pub struct Origin {
+    pub thread: ThreadId,
+    #[serde(flatten)]
+    pub stack: Stack,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Location {
+    #[serde(serialize_with = "hex")]
+    pub address: Address,
+    #[serde(flatten)]
+    pub memory: Memory,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+pub enum Memory {
+    Global { module: String, object: Option<Object> },
+    ThreadLocal { thread: ThreadId, object: Option<Object> },
+    Stack { thread: ThreadId, function: Option<String>, object: Option<Object> },
+    Heap(Block),
+    Mapping(Block),
+    Unknown,
+}
+
+/// The whole variable that an address lies in.
+#[derive(Clone, Debug, Serialize)]
+pub struct Object {
+    pub name: String,
+    pub size: u64,
+    /// Of the address within the variable.
+    pub offset: u64,
+    /// Where it is declared.
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    /// The demangled name in the symbol table. Suppressions may quote that spelling.
+    #[serde(skip)]
+    pub symbol: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Block {
+    pub size: u64,
+    /// Of the address within the block.
+    pub offset: u64,
+    /// What the block holds, where that is certain.
+    #[serde(rename = "type")]
+    pub type_name: Option<String>,
+    pub allocated: Origin,
+}
+
+/// Addresses are strings, because many JSON readers round large numbers.
+fn hex<S: Serializer>(address: &Address, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&format_args!("{:#x}", address.0))
+}
+
+fn optional_hex<S: Serializer>(
+    address: &Option<Address>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    match address {
+        Some(address) => hex(address, serializer),
+        None => serializer.serialize_none(),
+    }
+}
+
+fn lock_mode<S: Serializer>(mode: &LockMode, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(match mode {
+        LockMode::Exclusive => "exclusive",
+        LockMode::Shared => "shared",
+    })
+}

@@ -1,0 +1,170 @@
+//! SARIF 2.1.0, as OASIS specifies it. Section numbers below refer to that standard.
+
+use super::palette::neutralise;
+use super::wording;
+use crate::merge::without_indices;
+use crate::source::on_disk;
+use crate::{Finding, Frame, Report, Stack};
+use serde_json::{Value, json};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use unrace_model::ThreadId;
+
+const SCHEMA: &str =
+    "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
+const ROOT: &str = "SRCROOT";
+
+/// Files under `root` get relative URIs, which is how code-scanning services find them.
+pub fn sarif(report: &Report, root: &Path) -> String {
+    let results: Vec<_> = report.findings.iter().map(|finding| result(finding, root)).collect();
+    let incomplete =
+        report.incomplete.iter().map(|why| notification("error", why.reason(), &why.to_string()));
+    let unwatched = report
+        .unwatched
+        .iter()
+        .map(|path| notification("note", "unwatched", &format!("{path} was not watched")));
+    let document = json!({
+        "$schema": SCHEMA,
+        "version": "2.1.0",
+        "runs": [{
+            "tool": { "driver": {
+                "name": "unrace",
+                "version": env!("CARGO_PKG_VERSION"),
+                "rules": [{
+                    "id": "data-race",
+                    "name": "DataRace",
+                    "shortDescription": { "text": "Data race" },
+                    "fullDescription": { "text": "Two threads access the same memory, at least one \
+                        of them writes, and nothing orders the two accesses." },
+                    "help": { "text": "Hold the same lock round both accesses, make both atomic, \
+                        or order one after the other." },
+                    "defaultConfiguration": { "level": "error" },
+                }],
+            }},
+            "originalUriBaseIds": {
+                ROOT: { "uri": format!("file://{}/", encode(root).trim_end_matches('/')) },
+            },
+            "invocations": [{
+                "executionSuccessful": report.incomplete.is_empty(),
+                "toolExecutionNotifications": incomplete.chain(unwatched).collect::<Vec<_>>(),
+            }],
+            "results": results,
+            "properties": { "verdict": report.verdict() },
+        }],
+    });
+    format!("{document:#}\n")
+}
+
+fn notification(level: &str, id: &str, text: &str) -> Value {
+    json!({ "level": level, "descriptor": { "id": id }, "message": message(text) })
+}
+
+fn result(finding: &Finding, root: &Path) -> Value {
+    let accesses: Vec<_> =
+        (0..finding.events.len()).map(|index| wording::access(finding, index)).collect();
+    let kind = wording::capitalised(wording::kind(finding.kind));
+    let text = format!("{kind} on {}. {}.", wording::subject(finding), accesses.join(". "));
+
+    let mut sites = Vec::new();
+    let mut stacks = Vec::new();
+    for (event, heading) in finding.events.iter().zip(&accesses) {
+        if let Some(frame) = event.stack.site() {
+            let mut site = location(frame, root);
+            site["id"] = json!(sites.len());
+            site["message"] = message(heading);
+            sites.push(site);
+        }
+        stacks.push(stack(heading, &event.stack, Some(event.thread), root));
+    }
+    for (heading, frames) in wording::background(finding) {
+        let stack = stack(&heading, frames, None, root);
+        // The schema wants stacks to be unique, and a recursive lock may be taken twice in one place.
+        if !stacks.contains(&stack) {
+            stacks.push(stack);
+        }
+    }
+    let related = sites.split_off(sites.len().min(1));
+    json!({
+        "ruleId": finding.kind,
+        "level": "error",
+        "message": message(&text),
+        "locations": sites,
+        "relatedLocations": related,
+        "stacks": stacks,
+        "occurrenceCount": finding.count,
+        "partialFingerprints": { "unraceBug/v1": fingerprint(finding) },
+        "properties": {
+            "analyser": finding.analyser,
+            "certainty": finding.certainty,
+            "variable": finding.variable,
+        },
+    })
+}
+
+/// Made of names alone, so that it survives lines that move.
+fn fingerprint(finding: &Finding) -> String {
+    let sites = finding.events.iter().filter_map(|event| event.stack.site());
+    let mut functions: Vec<_> = sites.filter_map(|site| site.function.as_deref()).collect();
+    functions.sort_unstable();
+    let variable = finding.variable.as_deref().map(without_indices).unwrap_or_default();
+    format!("{variable}|{}", functions.join("|"))
+}
+
+fn stack(heading: &str, stack: &Stack, thread: Option<ThreadId>, root: &Path) -> Value {
+    let frames = stack.frames.iter().map(|frame| {
+        let mut entry = json!({ "location": location(frame, root) });
+        if let Some(module) = &frame.module {
+            entry["module"] = json!(module);
+        }
+        if let Some(thread) = thread {
+            entry["threadId"] = json!(thread);
+        }
+        entry
+    });
+    json!({ "message": message(heading), "frames": frames.collect::<Vec<_>>() })
+}
+
+fn location(frame: &Frame, root: &Path) -> Value {
+    let mut location = json!({});
+    if let Some(path) = frame.file.as_ref().or(frame.module.as_ref()) {
+        let mut physical = json!({ "artifactLocation": artifact(&on_disk(path), root) });
+        match (&frame.file, frame.line, frame.offset) {
+            (Some(_), Some(line), _) => physical["region"] = json!({ "startLine": line }),
+            (None, _, Some(offset)) => physical["address"] = json!({ "relativeAddress": offset }),
+            _ => {}
+        }
+        location["physicalLocation"] = physical;
+    }
+    if let Some(function) = &frame.function {
+        location["logicalLocations"] =
+            json!([{ "fullyQualifiedName": function, "kind": "function" }]);
+    }
+    location
+}
+
+fn artifact(path: &Path, root: &Path) -> Value {
+    match path.strip_prefix(root).unwrap_or(path) {
+        outside if outside.is_absolute() => json!({ "uri": format!("file://{}", encode(outside)) }),
+        inside => json!({ "uri": encode(inside), "uriBaseId": ROOT }),
+    }
+}
+
+fn encode(path: &Path) -> String {
+    let escape = |&byte: &u8| match byte {
+        _ if byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte) => {
+            char::from(byte).to_string()
+        }
+        _ => format!("%{byte:02X}"),
+    };
+    path.as_os_str().as_bytes().iter().map(escape).collect()
+}
+
+/// Keeps names from being read as placeholders (3.11.5) or links (3.11.6).
+fn message(text: &str) -> Value {
+    let text = neutralise(text).replace('{', "{{").replace('}', "}}");
+    let text = match text.contains("](") {
+        true => text.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]"),
+        false => text,
+    };
+    json!({ "text": text })
+}

@@ -1,0 +1,125 @@
+//! The outcome of a whole run.
+
+use crate::{Command, Finding};
+use serde::Serialize;
+use std::fmt;
+use unrace_model::Gap;
+
+/// The exit statuses of unrace, besides the program's own.
+pub mod status {
+    pub const USAGE: u8 = 2;
+    pub const FOUND: u8 = 66;
+    pub const INCOMPLETE: u8 = 67;
+    pub const FAILED: u8 = 125;
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    /// Why a bug may have gone unseen.
+    pub incomplete: Vec<Incomplete>,
+    /// The paths of loaded modules that were built without instrumentation.
+    pub unwatched: Vec<String>,
+    pub stats: Stats,
+    /// The exit status that overrides the program's own.
+    pub failure: Option<u8>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Stats {
+    /// Watched processes that were heard from.
+    pub processes: usize,
+    /// Distinct bugs that suppressions hid.
+    pub suppressed: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Verdict {
+    Clean,
+    Found,
+    Incomplete,
+}
+
+impl Report {
+    pub fn verdict(&self) -> Verdict {
+        match (self.findings.is_empty(), self.incomplete.is_empty()) {
+            (false, _) => Verdict::Found,
+            (true, false) => Verdict::Incomplete,
+            (true, true) => Verdict::Clean,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Incomplete {
+    NothingWatched,
+    Gap(Gap),
+    LostMessages(u64),
+    /// The program was ended by the signal of this name.
+    Killed(String),
+    StillRunning(Vec<Command>),
+    /// A process came with options or suppressions that cannot be used.
+    BadOptions,
+}
+
+impl Incomplete {
+    /// The stable name in JSON and SARIF.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::NothingWatched => "nothing-watched",
+            Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
+            Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
+            Self::LostMessages(_) => "lost-messages",
+            Self::Killed(_) => "killed",
+            Self::StillRunning(_) => "still-running",
+            Self::BadOptions => "bad-options",
+        }
+    }
+}
+
+impl fmt::Display for Incomplete {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NothingWatched => write!(
+                out,
+                "nothing was watched: no code built by unrace ran. Compile and link the program \
+                 with `unrace cc` or `unrace c++`, and let UNRACE_CHANNEL reach its environment"
+            ),
+            Self::Gap(Gap::TooManyThreads { limit }) => write!(
+                out,
+                "more than {limit} threads were alive, or had ended without being joined, so some \
+                 were not watched. Run fewer threads at once, and join those that end"
+            ),
+            Self::Gap(Gap::RuntimeFailed) => write!(
+                out,
+                "unrace's runtime failed and ended a process. If memory did not run out, this is \
+                 a bug in unrace: please report it"
+            ),
+            Self::LostMessages(count) => write!(
+                out,
+                "messages from the program were lost ({count}): it was built by another version \
+                 of unrace, was killed while reporting, or sent over 1 GiB. Rebuild it with this \
+                 version, or run fewer tests at once"
+            ),
+            Self::Killed(signal) => {
+                write!(out, "the program was killed by {signal}, so it was not watched to its end")
+            }
+            Self::StillRunning(processes) => {
+                write!(out, "the program ended while watched processes were still running:")?;
+                for (index, Command { id, command }) in processes.iter().enumerate() {
+                    let comma = if index == 0 { "" } else { "," };
+                    let name = command.first().map_or("?", String::as_str);
+                    write!(out, "{comma} {name} ({})", id.0)?;
+                }
+                write!(out, ". Make the program wait for them")
+            }
+            Self::BadOptions => {
+                write!(
+                    out,
+                    "a process had unusable TSAN_OPTIONS or suppressions: see the error above"
+                )
+            }
+        }
+    }
+}

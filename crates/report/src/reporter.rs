@@ -1,0 +1,152 @@
+//! Takes the messages of one run through the stages, prints findings as they come, and decides what
+//! each process is told.
+
+use crate::render::{Console, Text};
+use crate::settings::{Settings, SettingsReader, path_in};
+use crate::system::is_runtime_library;
+use crate::tsan_options::Log;
+use crate::{
+    Findings, Incomplete, InputError, Report, Resolver, Stats, Suppressions, Verdict, status,
+};
+use std::collections::{BTreeSet, HashSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use unrace_model::channel::{Answer, Record};
+use unrace_model::{Body, Message, Process, ProcessId, RawFinding};
+
+#[derive(Default)]
+pub struct Reporter {
+    /// From the command line: these hold for every process.
+    suppressions: Suppressions,
+    settings: SettingsReader,
+    resolver: Resolver,
+    text: Text,
+    findings: Findings,
+    suppressed: Findings,
+    /// The records that go on counting repeats, each with the index of its bug.
+    counters: Vec<(Record, usize)>,
+    processes: HashSet<ProcessId>,
+    unwatched: BTreeSet<String>,
+    incomplete: Vec<Incomplete>,
+    errors: Vec<InputError>,
+    /// The `exitcode` of the first process with a finding.
+    exit_code: Option<u8>,
+    /// Where the latest finding was printed.
+    console: Console,
+}
+
+impl Reporter {
+    pub fn new(suppressions: Suppressions) -> Self {
+        Self { suppressions, ..Self::default() }
+    }
+
+    /// `record` is where the message came from.
+    pub fn receive(&mut self, message: &Message, record: Record) -> Answer {
+        let process = &message.process;
+        self.note_process(process);
+        let settings = self.settings.read(process).map_err(|error| self.refuse(error));
+        let is_refused = settings.is_err();
+        let answer = match &message.body {
+            Body::Finding(raw) => self.report(raw, process, &settings.unwrap_or_default(), record),
+            Body::Gap(gap) => {
+                self.note(Incomplete::Gap(*gap));
+                Answer::Continue
+            }
+            Body::Watching | Body::Exiting => Answer::Continue,
+        };
+        if is_refused { Answer::Halt(status::USAGE) } else { answer }
+    }
+
+    pub fn note(&mut self, reason: Incomplete) {
+        if !self.incomplete.contains(&reason) {
+            self.incomplete.push(reason);
+        }
+    }
+
+    pub fn console(&self) -> Console {
+        self.console.clone()
+    }
+
+    pub fn finish(mut self) -> Report {
+        for (record, bug) in &self.counters {
+            self.findings.count_more(*bug, record.repeats());
+        }
+        let is_explained = |reason: &Incomplete| matches!(reason, Incomplete::LostMessages(_));
+        if self.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
+            self.incomplete.insert(0, Incomplete::NothingWatched);
+        }
+        let mut report = Report {
+            findings: self.findings.into_vec(),
+            incomplete: self.incomplete,
+            unwatched: self.unwatched.into_iter().collect(),
+            stats: Stats {
+                processes: self.processes.len(),
+                suppressed: self.suppressed.all().len(),
+            },
+            failure: None,
+        };
+        report.failure = match report.verdict() {
+            _ if !self.errors.is_empty() => Some(status::USAGE),
+            Verdict::Found => self.exit_code,
+            Verdict::Incomplete => Some(status::INCOMPLETE),
+            Verdict::Clean => None,
+        };
+        report
+    }
+
+    fn note_process(&mut self, process: &Process) {
+        self.processes.insert(process.id);
+        let unwatched = process.modules.iter().filter(|module| !module.watched);
+        let paths = unwatched.map(|module| String::from_utf8_lossy(&module.path).into_owned());
+        self.unwatched.extend(paths.filter(|path| !path.is_empty() && !is_runtime_library(path)));
+    }
+
+    fn refuse(&mut self, error: InputError) {
+        if !self.errors.contains(&error) {
+            Console::Stderr.error(&error);
+            self.errors.push(error);
+            self.note(Incomplete::BadOptions);
+        }
+    }
+
+    fn report(
+        &mut self,
+        raw: &RawFinding,
+        process: &Process,
+        settings: &Settings,
+        record: Record,
+    ) -> Answer {
+        let finding = self.resolver.resolve(raw, process);
+        if self.suppressions.hides(&finding) || settings.suppressions.hides(&finding) {
+            self.suppressed.add(finding);
+            return Answer::Continue;
+        }
+        let (bug, is_new) = self.findings.add(finding);
+        self.counters.push((record, bug));
+        if is_new {
+            self.console = console_for(&settings.options.log, process);
+            let finding = &self.findings.all()[bug];
+            self.console.print(|palette| self.text.finding(finding, palette));
+        }
+        // With `exitcode=0`, ThreadSanitizer leaves the program's own status alone.
+        let code = settings.options.exit_code;
+        self.exit_code = self.exit_code.or((code != 0).then_some(code));
+        match code {
+            _ if settings.options.halt_on_error => Answer::Halt(code),
+            0 => Answer::Continue,
+            _ => Answer::FailAtExit(code),
+        }
+    }
+}
+
+fn console_for(log: &Log, process: &Process) -> Console {
+    match log {
+        Log::Stderr => Console::Stderr,
+        Log::Stdout => Console::Stdout,
+        Log::Prefix(prefix) => {
+            let mut path = path_in(process, prefix.as_os_str().as_bytes()).into_os_string();
+            path.push(format!(".{}", process.id.0));
+            Console::File(PathBuf::from(path))
+        }
+    }
+}

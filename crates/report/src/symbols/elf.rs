@@ -1,0 +1,175 @@
+//! One ELF file, mapped: its sections, its symbol table, and the file that holds its debug sections.
+
+use gimli::{EndianReader, LittleEndian};
+use memmap2::Mmap;
+use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use std::borrow::Cow;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::ops::Deref;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub type Reader = EndianReader<LittleEndian, Bytes>;
+
+/// A mapped file or a decompressed section.
+#[derive(Clone, Debug)]
+pub struct Bytes(Arc<Storage>);
+
+#[derive(Debug)]
+enum Storage {
+    Mapped(Mmap),
+    Owned(Vec<u8>),
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &*self.0 {
+            Storage::Mapped(bytes) => bytes,
+            Storage::Owned(bytes) => bytes,
+        }
+    }
+}
+
+// SAFETY: the bytes lie behind an `Arc` and are never changed, so moving does not move them.
+unsafe impl gimli::StableDeref for Bytes {}
+// SAFETY: a clone shares that `Arc`.
+unsafe impl gimli::CloneStableDeref for Bytes {}
+
+pub fn owned(bytes: Vec<u8>) -> Reader {
+    Reader::new(Bytes(Arc::new(Storage::Owned(bytes))), LittleEndian)
+}
+
+#[derive(Clone)]
+pub struct Elf(Bytes);
+
+impl Elf {
+    pub fn open(path: &Path) -> Option<Self> {
+        let file = path.is_file().then(|| File::open(path).ok())??;
+        // SAFETY: linkers replace a file rather than change it, and `Symbols` stops using a mapping
+        // once its file has changed.
+        let mapped = unsafe { Mmap::map(&file) }.ok()?;
+        let elf = Self(Bytes(Arc::new(Storage::Mapped(mapped))));
+        elf.parsed().is_some().then_some(elf)
+    }
+
+    fn parsed(&self) -> Option<object::File<'_>> {
+        object::File::parse(&*self.0).ok()
+    }
+
+    /// Empty if there is no such section.
+    pub fn section(&self, name: &str) -> Reader {
+        let read = || {
+            let file = self.parsed()?;
+            let section = file.section_by_name(name)?;
+            Some(match section.uncompressed_data().ok()? {
+                Cow::Owned(bytes) => owned(bytes),
+                Cow::Borrowed(bytes) => {
+                    let start = section.file_range()?.0 as usize;
+                    Reader::new(self.0.clone(), LittleEndian).range(start..start + bytes.len())
+                }
+            })
+        };
+        read().unwrap_or_else(|| owned(Vec::new()))
+    }
+
+    pub fn section_address(&self, name: &str) -> Option<u64> {
+        Some(self.parsed()?.section_by_name(name)?.address())
+    }
+
+    /// The file that `objcopy --only-keep-debug` made, looked for where gdb looks.
+    pub fn separate_debug_file(&self, path: &Path) -> Option<Self> {
+        let file = self.parsed().filter(|file| !file.has_debug_symbols())?;
+        let build_id = file.build_id().ok().flatten();
+        let system = Path::new("/usr/lib/debug");
+        let mut places: Vec<PathBuf> = Vec::new();
+        if let Some([first, rest @ ..]) = build_id {
+            let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
+            places.push(system.join(format!(".build-id/{first:02x}/{rest}.debug")));
+        }
+        if let Ok(Some((name, _))) = file.gnu_debuglink() {
+            let path = path.canonicalize().ok()?;
+            let folder = path.parent()?;
+            let mirrored = system.join(folder.strip_prefix("/").ok()?);
+            let folders = [folder.to_owned(), folder.join(".debug"), mirrored];
+            places.extend(folders.map(|folder| folder.join(OsStr::from_bytes(name))));
+        }
+        let is_of_this_build = |debug: &Self| {
+            debug.parsed().is_some_and(|debug| {
+                debug.has_debug_symbols() && debug.build_id().ok().flatten() == build_id
+            })
+        };
+        places.iter().filter_map(|place| Self::open(place)).find(is_of_this_build)
+    }
+
+    pub fn symbol_table(&self) -> SymbolTable {
+        let mut entries = Vec::new();
+        if let Some(file) = self.parsed() {
+            for symbol in file.symbols().chain(file.dynamic_symbols()) {
+                let space = match symbol.kind() {
+                    SymbolKind::Text | SymbolKind::Data => Space::Module,
+                    SymbolKind::Tls => Space::ThreadLocal,
+                    _ => continue,
+                };
+                if let Ok(name) = symbol.name_bytes()
+                    && !symbol.is_undefined()
+                    && symbol.size() > 0
+                {
+                    let start = name.as_ptr().addr() - self.0.as_ptr().addr();
+                    let name = start..start + name.len();
+                    entries.push(Entry {
+                        space,
+                        address: symbol.address(),
+                        size: symbol.size(),
+                        name,
+                    });
+                }
+            }
+        }
+        // Of several names for one place, the last wins: the shortest, as `malloc` for `__libc_malloc`.
+        entries
+            .sort_by_key(|entry| (entry.space, entry.address, std::cmp::Reverse(entry.name.len())));
+        SymbolTable { file: self.clone(), entries }
+    }
+}
+
+/// What an address counts from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Space {
+    Module,
+    ThreadLocal,
+}
+
+pub struct SymbolTable {
+    file: Elf,
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    space: Space,
+    address: u64,
+    size: u64,
+    name: std::ops::Range<usize>,
+}
+
+pub struct Symbol<'a> {
+    pub name: Cow<'a, str>,
+    pub address: u64,
+    pub size: u64,
+}
+
+impl SymbolTable {
+    pub fn containing(&self, space: Space, address: u64) -> Option<Symbol<'_>> {
+        let after =
+            self.entries.partition_point(|entry| (entry.space, entry.address) <= (space, address));
+        let entry = self.entries[..after].last()?;
+        (entry.space == space && address - entry.address < entry.size).then(|| Symbol {
+            name: String::from_utf8_lossy(&self.file.0[entry.name.clone()]),
+            address: entry.address,
+            size: entry.size,
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! The files that `--json` and `--sarif` name. They are opened before the program starts, so that a
+//! wrong path costs no run, and emptied, so that an old verdict cannot pass for a new one.
+
+use crate::failure::Failure;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use unrace_report::{Report, render};
+
+pub struct Outputs(Vec<Output>);
+
+struct Output {
+    path: PathBuf,
+    file: File,
+    render: fn(&Report) -> String,
+}
+
+impl Outputs {
+    /// `inputs` are files that must not be overwritten.
+    pub fn open(
+        json: Option<&Path>,
+        sarif: Option<&Path>,
+        inputs: &[PathBuf],
+    ) -> Result<Self, Failure> {
+        let formats = [(json, render::json as fn(&Report) -> String), (sarif, sarif_from_here)];
+        let mut taken: Vec<_> = inputs.iter().filter_map(|path| identity(path)).collect();
+        let mut outputs = Vec::new();
+        for (path, render) in formats {
+            let Some(path) = path else { continue };
+            let file = open(path).map_err(|cause| Failure::Usage(cannot_write(path, &cause)))?;
+            if identity(path).is_some_and(|file| taken.contains(&file)) {
+                let path = path.display();
+                return Err(Failure::Usage(format!(
+                    "{path} is named twice: give the report a file of its own"
+                )));
+            }
+            taken.extend(identity(path));
+            outputs.push(Output { path: path.to_owned(), file, render });
+        }
+        // `/dev/stdout` may lead to a log that is not ours to empty.
+        let is_own_file = |output: &&Output| output.path.is_file() && !is_descriptor(&output.path);
+        for Output { path, file, .. } in outputs.iter().filter(is_own_file) {
+            file.set_len(0).map_err(|cause| Failure::Usage(cannot_write(path, &cause)))?;
+        }
+        Ok(Self(outputs))
+    }
+
+    /// Tries every file, even if one fails.
+    pub fn write(self, report: &Report) -> Result<(), Failure> {
+        let write = |Output { path, file, render }| {
+            // The program may have deleted it, as `make clean test` does.
+            let is_deleted = file.metadata().is_ok_and(|file| file.is_file() && file.nlink() == 0);
+            let file =
+                if is_deleted && !is_descriptor(&path) { File::create(&path) } else { Ok(file) };
+            file.and_then(|mut file| file.write_all(render(report).as_bytes()))
+                .map_err(|cause| Failure::Internal(cannot_write(&path, &cause)))
+        };
+        let results: Vec<_> = self.0.into_iter().map(write).collect();
+        results.into_iter().collect()
+    }
+}
+
+fn sarif_from_here(report: &Report) -> String {
+    let here = std::env::current_dir().unwrap_or_else(|_| "/".into());
+    let checkout = here.ancestors().find(|folder| folder.join(".git").exists());
+    render::sarif(report, checkout.unwrap_or(&here))
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(path)
+}
+
+fn is_descriptor(path: &Path) -> bool {
+    ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|prefix| path.starts_with(prefix))
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
+}
+
+fn cannot_write(path: &Path, cause: &io::Error) -> String {
+    format!("cannot write the report to {}: {cause}", path.display())
+}

@@ -1,0 +1,189 @@
+//! The reading end of the channel.
+
+use crate::failure::Failure;
+use std::fs::File;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::{io, mem, process, ptr};
+use unrace_model::channel::{self, Answer, Channel, Record};
+use unrace_model::{Message, ProcessId};
+
+const INHERITED_DESCRIPTOR: i32 = 3;
+
+pub struct Inbox {
+    file: File,
+    channel: Channel,
+    last: Option<Record>,
+    /// Claimed by writers that were still at work when we looked.
+    unwritten: Vec<Record>,
+    undecodable: u64,
+}
+
+impl Inbox {
+    pub fn create() -> Result<Self, Failure> {
+        let create = || {
+            // SAFETY: the name is a C string.
+            let descriptor = unsafe { libc::memfd_create(c"unrace".as_ptr(), libc::MFD_CLOEXEC) };
+            if descriptor < 0 {
+                return Err(io::Error::last_os_error());
+            }
+            // SAFETY: the descriptor is new, so nobody else owns it.
+            let file = unsafe { File::from_raw_fd(descriptor) };
+            file.set_len(channel::SIZE as u64)?;
+            Self::map(file)
+        };
+        // Under `ulimit -f`, growing the file should fail with an error, not kill us.
+        super::signals::ignore(libc::SIGXFSZ);
+        let inbox = create().map_err(|cause| {
+            Failure::Internal(format!(
+                "cannot reserve 1 GiB of shared address space for reports: {cause}. \
+                 Raise `ulimit -v` or `ulimit -f`"
+            ))
+        })?;
+        inbox.channel.format();
+        inbox.channel.set_reporter(ProcessId(process::id()));
+        Ok(inbox)
+    }
+
+    /// Opens the channel that a watched program made for us.
+    pub fn inherit() -> Result<Self, Failure> {
+        let misuse =
+            || Failure::Usage("`__report` is started by watched programs: use `unrace run`".into());
+        // SAFETY: duplicating touches no memory, and fails if the descriptor is not open.
+        let descriptor = unsafe { libc::fcntl(INHERITED_DESCRIPTOR, libc::F_DUPFD_CLOEXEC, 0) };
+        if descriptor < 0 {
+            return Err(misuse());
+        }
+        // SAFETY: the descriptor is new, so nobody else owns it.
+        let file = unsafe { File::from_raw_fd(descriptor) };
+        if !file.metadata().is_ok_and(|file| file.len() >= channel::SIZE as u64) {
+            return Err(misuse());
+        }
+        let inbox = Self::map(file).map_err(|cause| {
+            Failure::Internal(format!("cannot map the program's reports: {cause}"))
+        })?;
+        match inbox.channel.check() {
+            Ok(()) => Ok(inbox),
+            Err(channel::Mismatch::NotAChannel) => Err(misuse()),
+            Err(channel::Mismatch::OtherVersion) => Err(Failure::Internal(
+                "the program has something to report, but was built by another version of unrace: \
+                 rebuild it"
+                    .into(),
+            )),
+        }
+    }
+
+    fn map(file: File) -> io::Result<Self> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, so no existing mapping is touched.
+        let base = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                channel::SIZE,
+                access,
+                libc::MAP_SHARED,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        if base == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: a fresh writable mapping of the right size, which is never unmapped.
+        let channel = unsafe { Channel::from_mapping(base.cast()) };
+        Ok(Self { file, channel, last: None, unwritten: Vec::new(), undecodable: 0 })
+    }
+
+    /// Lets a program open the channel without inheriting a descriptor.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", process::id(), self.file.as_raw_fd())
+    }
+
+    pub(super) fn inode(&self) -> Option<u64> {
+        self.file.metadata().ok().map(|file| file.ino())
+    }
+
+    pub fn doorbell(&self) -> Doorbell {
+        Doorbell(self.channel.doorbell())
+    }
+
+    /// Handles messages until `outcome` has one. Whoever changes that must ring the doorbell.
+    pub fn serve<T>(
+        &mut self,
+        mut handle: impl FnMut(&Message, Record) -> Option<Answer>,
+        outcome: impl Fn() -> Option<T>,
+    ) -> T {
+        loop {
+            let rings = self.channel.doorbell().load(Acquire);
+            self.drain(&mut handle);
+            if let Some(outcome) = outcome() {
+                self.drain(&mut handle);
+                return outcome;
+            }
+            futex(self.channel.doorbell(), libc::FUTEX_WAIT, rings);
+        }
+    }
+
+    /// Handles what has been written so far. A handler that gives no answer owes it.
+    pub fn drain(&mut self, mut handle: impl FnMut(&Message, Record) -> Option<Answer>) {
+        let mut records = mem::take(&mut self.unwritten);
+        while let Some(record) = self.channel.record_after(self.last) {
+            records.push(record);
+            self.last = Some(record);
+        }
+        for record in records {
+            match record.payload().map(|payload| Message::decode(&payload)) {
+                None => self.unwritten.push(record),
+                Some(None) => {
+                    self.undecodable += 1;
+                    answer(record, Answer::Continue);
+                }
+                Some(Some(message)) => {
+                    if let Some(reply) = handle(&message, record) {
+                        answer(record, reply);
+                    }
+                }
+            }
+        }
+    }
+
+    /// The messages that were meant for us and never read.
+    pub fn losses(&self) -> u64 {
+        u64::from(self.channel.losses()) + self.undecodable + self.unwritten.len() as u64
+    }
+}
+
+/// Wakes [`Inbox::serve`] from another thread.
+#[derive(Clone, Copy)]
+pub struct Doorbell(&'static AtomicU32);
+
+impl Doorbell {
+    pub fn ring(self) {
+        self.0.fetch_add(1, Release);
+        wake(self.0);
+    }
+}
+
+pub fn answer(record: Record, answer: Answer) {
+    record.set_answer(answer);
+    wake(record.state());
+}
+
+fn wake(word: &AtomicU32) {
+    futex(word, libc::FUTEX_WAKE, i32::MAX as u32);
+}
+
+fn futex(word: &AtomicU32, operation: i32, value: u32) {
+    // SAFETY: the word outlives the call, and the null pointer means "no time limit".
+    unsafe {
+        libc::syscall(
+            libc::SYS_futex,
+            word.as_ptr(),
+            operation,
+            value,
+            ptr::null::<libc::timespec>(),
+        )
+    };
+}

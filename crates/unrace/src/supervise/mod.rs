@@ -1,0 +1,12 @@
+//! The reporter's dealings with the kernel: the channel, the program, and signals.
+
+mod inbox;
+mod inherited;
+mod processes;
+mod program;
+mod signals;
+
+pub use inbox::{Inbox, answer};
+pub use processes::{other_users_of, watch_for_exit};
+pub use program::{Ending, Program};
+pub use signals::{die_by, ignore_terminal_signals, signal_name};
