@@ -4,6 +4,7 @@
 use crate::failure::Failure;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use unrace_report::{Report, render};
@@ -68,7 +69,12 @@ fn sarif_from_here(report: &Report) -> String {
 }
 
 fn open(path: &Path) -> io::Result<File> {
-    File::options().create(true).append(true).open(path)
+    // Opened anew, these would get a position of their own, and be overwritten by later output.
+    match path.to_str() {
+        Some("/dev/stdout") => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+        Some("/dev/stderr") => io::stderr().as_fd().try_clone_to_owned().map(File::from),
+        _ => File::options().create(true).append(true).open(path),
+    }
 }
 
 fn is_descriptor(path: &Path) -> bool {

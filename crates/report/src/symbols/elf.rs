@@ -105,6 +105,12 @@ impl Elf {
         places.iter().filter_map(|place| Self::open(place)).find(is_of_this_build)
     }
 
+    /// The file into which `dwz` moved what several debug files have in common.
+    pub fn shared_debug_file(&self, path: &Path) -> Option<Self> {
+        let (name, _) = self.parsed()?.gnu_debugaltlink().ok()??;
+        Self::open(&path.parent()?.join(OsStr::from_bytes(name)))
+    }
+
     pub fn symbol_table(&self) -> SymbolTable {
         let mut entries = Vec::new();
         if let Some(file) = self.parsed() {

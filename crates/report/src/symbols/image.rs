@@ -1,63 +1,190 @@
 //! One executable or library. Addresses here are those of its file.
 
 use super::demangle::demangle;
+use super::die::Die;
+use super::dwarf::DebugInfo;
 use super::elf::{Elf, Reader, Space, SymbolTable};
+use super::fields::{Usage, field_at};
+use super::locals::Call;
 use crate::source::tidy_path;
 use crate::{Frame, Object};
-use std::convert::Infallible;
+use addr2line::{Context, LookupContinuation, LookupResult};
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
+use unrace_model::StackFrame;
 
 pub struct Image {
+    elf: Elf,
     symbols: SymbolTable,
-    lines: Option<addr2line::Context<Reader>>,
+    debug: DebugInfo,
+    lines: Option<Context<Reader>>,
+    frames: RefCell<HashMap<u64, Vec<Frame>>>,
+}
+
+/// A variable, and the path to the accessed part of it.
+pub struct Variable {
+    pub path: String,
+    pub object: Object,
 }
 
 impl Image {
     pub fn open(path: &Path) -> Option<Self> {
         let elf = Elf::open(path)?;
-        let _ = elf.section_address(".eh_frame");
-        let debug = elf.separate_debug_file(path).unwrap_or(elf);
-        let Ok(dwarf) = gimli::Dwarf::load(|id| Ok::<_, Infallible>(debug.section(id.name())));
+        let with_symbols = elf.separate_debug_file(path).unwrap_or_else(|| elf.clone());
+        let debug = DebugInfo::open(&with_symbols, path);
         Some(Self {
-            symbols: debug.symbol_table(),
-            lines: addr2line::Context::from_dwarf(dwarf).ok(),
+            elf,
+            symbols: with_symbols.symbol_table(),
+            lines: Context::from_arc_dwarf(debug.dwarf.clone()).ok(),
+            debug,
+            frames: RefCell::default(),
         })
     }
 
     /// At least one frame; inlined ones come first.
     pub fn frames(&self, pc: u64) -> Vec<Frame> {
+        self.frames.borrow_mut().entry(pc).or_insert_with(|| self.look_up(pc)).clone()
+    }
+
+    fn look_up(&self, pc: u64) -> Vec<Frame> {
         let mut frames = Vec::new();
         let mut found =
-            self.lines.as_ref().and_then(|lines| lines.find_frames(pc).skip_all_loads().ok());
+            self.lines.as_ref().and_then(|lines| self.finish(lines.find_frames(pc)).ok());
         while let Some(Ok(Some(frame))) = found.as_mut().map(addr2line::FrameIter::next) {
             let place = frame.location.as_ref();
+            let compiled = place.and_then(|place| place.file);
+            let file = compiled.map(tidy_path);
             frames.push(Frame {
-                function: frame.function.and_then(|name| Some(demangle(&name.raw_name().ok()?))),
-                file: place.and_then(|place| place.file).map(tidy_path),
-                line: place.and_then(|place| place.line),
+                function: self.function_name(&frame, pc),
+                file_as_compiled: compiled
+                    .filter(|_| compiled != file.as_deref())
+                    .map(str::to_owned),
+                file,
+                line: place.and_then(|place| place.line).filter(|&line| line > 0),
+                column: place.and_then(|place| place.column).filter(|&column| column > 0),
                 inlined: true,
                 ..Frame::default()
             });
         }
         let mut outermost = frames.pop().unwrap_or_default();
         outermost.inlined = false;
-        let symbol = self.symbols.containing(Space::Module, pc);
-        outermost.function = outermost.function.or(symbol.map(|symbol| demangle(&symbol.name)));
+        // gcc's DWARF leaves out the mangled name of a function that is private to its unit.
+        let lacks_signature = !outermost.function.as_ref().is_some_and(|name| name.ends_with(')'));
+        if let Some(symbol) = self.symbols.containing(Space::Module, pc)
+            && (outermost.function.is_none() || (lacks_signature && symbol.name.starts_with("_Z")))
+        {
+            outermost.function = Some(demangle(&symbol.name));
+        }
         frames.push(outermost);
         frames
     }
 
-    pub fn symbol(&self, space: Space, address: u64) -> Option<Object> {
-        let symbol = self.symbols.containing(space, address)?;
-        let name = demangle(&symbol.name);
-        let offset = address - symbol.address;
-        Some(Object {
-            symbol: Some(name.clone()),
-            name,
-            size: symbol.size,
-            offset,
-            file: None,
-            line: None,
-        })
+    fn function_name(&self, frame: &addr2line::Frame<Reader>, pc: u64) -> Option<String> {
+        let function = frame.function.as_ref()?;
+        let name = function.raw_name().ok()?;
+        let is_c = [gimli::DW_LANG_C89, gimli::DW_LANG_C, gimli::DW_LANG_C99, gimli::DW_LANG_C11]
+            .map(Some)
+            .contains(&function.language);
+        if is_c || name.starts_with("_Z") || name.starts_with("_R") {
+            return Some(demangle(&name));
+        }
+        let entry = frame.dw_die_offset.and_then(|offset| self.unit_at(pc)?.neighbour(offset));
+        entry.and_then(|entry| entry.qualified_name()).or(Some(name.into_owned()))
     }
+
+    /// Loads whatever split DWARF the lookup asks for.
+    fn finish<L: LookupContinuation<Buf = Reader>>(
+        &self,
+        mut lookup: LookupResult<L>,
+    ) -> L::Output {
+        loop {
+            match lookup {
+                LookupResult::Output(output) => return output,
+                LookupResult::Load { load, continuation } => {
+                    let split = self.debug.load_split(
+                        load.dwo_id,
+                        load.comp_dir.as_ref(),
+                        load.path.as_ref(),
+                    );
+                    lookup = continuation.resume(split.map(Arc::new));
+                }
+            }
+        }
+    }
+
+    fn unit_at(&self, pc: u64) -> Option<Die<'_>> {
+        self.debug.root_like(self.finish(self.lines.as_ref()?.find_dwarf_and_unit(pc))?)
+    }
+
+    /// The scopes at `pc` of the function that is inlined `depth` calls deep.
+    pub fn scopes(&self, pc: u64, depth: usize) -> Vec<Die<'_>> {
+        let scopes = self.unit_at(pc).map(|unit| unit.scopes_at(pc)).unwrap_or_default();
+        let mut calls = scopes.chunk_by(|_, next| next.tag() == gimli::DW_TAG_lexical_block);
+        calls.nth(depth).unwrap_or_default().to_vec()
+    }
+
+    /// A global or thread-local variable. The units of the code that is `running` most likely define
+    /// it, which saves reading the others.
+    pub fn static_at(
+        &self,
+        space: Space,
+        address: u64,
+        usage: &Usage,
+        running: &[u64],
+    ) -> Option<Variable> {
+        let symbol = self.symbols.containing(space, address)?;
+        let (name, offset) = (demangle(&symbol.name), address - symbol.address);
+        let mut units = running.iter().filter_map(|&pc| self.unit_at(pc)).chain(self.debug.roots());
+        let described = units.find_map(|unit| unit.static_at(space, symbol.address));
+        let mut variable = described
+            .and_then(|(entry, piece)| {
+                describe(&entry, entry.qualified_name()?, piece.checked_add(offset)?, usage)
+            })
+            .unwrap_or_else(|| Variable {
+                path: name.clone(),
+                object: Object {
+                    name: name.clone(),
+                    size: 0,
+                    offset,
+                    file: None,
+                    line: None,
+                    symbol: None,
+                },
+            });
+        variable.object.size = variable.object.size.max(symbol.size);
+        variable.object.symbol = Some(name);
+        Some(variable)
+    }
+
+    /// A local variable of the call at `pc`. `address` and `frame` are as in the process.
+    pub fn local_at(
+        &self,
+        frame: StackFrame,
+        pc: u64,
+        address: u64,
+        usage: &Usage,
+        running: &[u64],
+    ) -> Option<Variable> {
+        let function = self.scopes(pc, 0).into_iter().next()?;
+        let (entry, offset) =
+            Call { elf: &self.elf, frame, pc }.local_at(&function, address, running)?;
+        describe(&entry, entry.name()?, offset, usage)
+    }
+}
+
+fn describe(variable: &Die, name: String, offset: u64, usage: &Usage) -> Option<Variable> {
+    let type_ = variable.type_()?;
+    Some(Variable {
+        path: format!("{name}{}", field_at(&type_, offset, usage).path),
+        object: Object {
+            name,
+            size: type_.size().unwrap_or_default(),
+            offset,
+            file: variable.declared_file(),
+            line: variable.declared_line(),
+            symbol: None,
+        },
+    })
 }

@@ -1,11 +1,22 @@
 //! Names for addresses, from ELF and DWARF. A file is opened only when a finding points into it.
 
 mod demangle;
+mod die;
+mod dwarf;
 mod elf;
+mod fields;
+mod heap;
 mod image;
+mod index;
+mod locals;
+mod types;
+mod words;
 
 pub use elf::Space;
-pub use image::Image;
+pub use fields::Usage;
+pub use heap::{Contents, Line, Named};
+pub use image::{Image, Variable};
+pub use words::Words;
 
 use crate::settings::path_in;
 use std::fs;

@@ -1,30 +1,43 @@
 //! The first stage: from the addresses of a raw finding to names.
 
+mod memory;
+
 use crate::settings::path_in;
-use crate::source::tidy_path;
-use crate::symbols::{Image, Space, Symbols};
+use crate::source::{Sources, tidy_path};
+use crate::symbols::{Image, Symbols};
 use crate::system::{is_our_runtime, is_start_up, is_system_code};
-use crate::{
-    Block, Command, Event, Finding, Frame, Location, Lock, Memory, Origin, Stack, Thread,
-    ThreadKind,
-};
+use crate::{Command, Event, Finding, Frame, Lock, Origin, Stack, Thread, ThreadKind};
+use memory::Accesses;
 use std::collections::HashMap;
 use std::rc::Rc;
 use unrace_model::{
-    Address, Module, Process, Provenance, RawEvent, RawFinding, RawLocation, RawLock, RawStack,
-    RawThread, Region, ThreadOrigin,
+    Action, Address, Module, Process, Provenance, RawEvent, RawFinding, RawLock, RawStack,
+    RawThread, ThreadOrigin,
 };
 
 #[derive(Default)]
 pub struct Resolver {
     symbols: Symbols,
+    sources: Sources,
 }
 
 impl Resolver {
     pub fn resolve(&mut self, raw: &RawFinding, process: &Process) -> Finding {
-        let mut view = View { symbols: &mut self.symbols, process, images: HashMap::new() };
-        let events = raw.events.iter().map(|event| view.event(event)).collect();
-        let (variable, location) = raw.location.as_ref().map(|at| view.location(at)).unzip();
+        let mut view = View {
+            symbols: &mut self.symbols,
+            sources: &mut self.sources,
+            process,
+            images: HashMap::new(),
+        };
+        let events: Vec<_> = raw.events.iter().map(|event| view.event(event)).collect();
+        // Freeing a block names none of its fields.
+        let uses = events.iter().filter(|event| event.action != Action::Free);
+        let accesses = Accesses {
+            stacks: uses.clone().map(|event| &event.stack).collect(),
+            extent: uses.filter_map(|event| event.size).min().unwrap_or(1),
+        };
+        let (variable, location) =
+            raw.location.as_ref().map(|at| view.location(at, &accesses)).unzip();
         let mut threads: Vec<_> = raw.threads.iter().map(|thread| view.thread(thread)).collect();
         threads.sort_by_key(|thread| std::cmp::Reverse(thread.id));
         let command = process.command.iter().map(|word| String::from_utf8_lossy(word).into_owned());
@@ -45,6 +58,7 @@ impl Resolver {
 /// The address space of one process, as one message describes it.
 struct View<'a> {
     symbols: &'a mut Symbols,
+    sources: &'a mut Sources,
     process: &'a Process,
     images: HashMap<&'a [u8], Option<Rc<Image>>>,
 }
@@ -75,11 +89,13 @@ impl<'a> View<'a> {
     }
 
     fn lock(&mut self, raw: &RawLock) -> Lock {
+        let stack = self.stack(&raw.acquired);
+        let accesses = Accesses { stacks: vec![&stack], extent: 1 };
         Lock {
-            name: raw.location.as_ref().and_then(|at| self.location(at).0),
+            name: raw.location.as_ref().and_then(|at| self.location(at, &accesses).0),
             address: raw.location.as_ref().map(|at| at.address),
             mode: raw.mode,
-            stack: self.stack(&raw.acquired),
+            stack,
         }
     }
 
@@ -128,37 +144,5 @@ impl<'a> View<'a> {
             frame.system = is_system_code(frame);
         }
         frames
-    }
-
-    fn location(&mut self, raw: &RawLocation) -> (Option<String>, Location) {
-        let address = raw.address;
-        let mut block = |start: &Address, size: &u64, by| Block {
-            size: *size,
-            offset: address.0.wrapping_sub(start.0),
-            type_name: None,
-            allocated: self.origin(by),
-        };
-        let mut name = None;
-        let memory = match &raw.region {
-            Region::Heap { start, size, allocated } => Memory::Heap(block(start, size, allocated)),
-            Region::Mapping { start, size, mapped } => Memory::Mapping(block(start, size, mapped)),
-            Region::Stack { owner, .. } => {
-                Memory::Stack { thread: *owner, function: None, object: None }
-            }
-            Region::ThreadLocal { owner, .. } => {
-                Memory::ThreadLocal { thread: *owner, object: None }
-            }
-            Region::Other => match self.module_at(address) {
-                Some(module) => {
-                    let object = self
-                        .image(module)
-                        .and_then(|image| image.symbol(Space::Module, address.0 - module.bias.0));
-                    name = object.as_ref().map(|object| object.name.clone());
-                    Memory::Global { module: self.path(module), object }
-                }
-                None => Memory::Unknown,
-            },
-        };
-        (name, Location { address, memory })
     }
 }

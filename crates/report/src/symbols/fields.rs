@@ -1,0 +1,116 @@
+//! From an offset in a type to the field there, as in `[3].next`.
+
+use super::die::{Die, LONGEST_CHAIN};
+use super::types::Member;
+use super::words::Words;
+
+/// What is known about the accesses to one place.
+#[derive(Default)]
+pub struct Usage {
+    /// The bytes that all of them touch, at most.
+    pub extent: u64,
+    /// The source line of each, which tells apart members that share their bytes.
+    pub lines: Vec<Words>,
+}
+
+impl Usage {
+    pub fn mentions(&self, name: &str) -> bool {
+        self.lines.iter().any(|line| line.has(name))
+    }
+}
+
+#[derive(Default)]
+pub struct Field {
+    /// Empty for the whole object.
+    pub path: String,
+    /// The members along the path.
+    pub names: Vec<String>,
+    /// The path ends at a number of just the size that was accessed.
+    pub is_exact_number: bool,
+}
+
+impl Field {
+    fn behind(mut self, step: &str) -> Self {
+        self.path.insert_str(0, step);
+        self
+    }
+}
+
+pub fn field_at(type_: &Die, offset: u64, usage: &Usage) -> Field {
+    descend(type_, offset, usage, LONGEST_CHAIN).unwrap_or_default()
+}
+
+/// Members that belong to the standard library's workings, and mean nothing to its user.
+pub fn is_internal(member: &str) -> bool {
+    member.starts_with("_M_") || member.starts_with("__")
+}
+
+fn descend(type_: &Die, offset: u64, usage: &Usage, depth: usize) -> Option<Field> {
+    let (type_, depth) = (type_.bare(), depth.checked_sub(1)?);
+    let size = type_.size();
+    // Copying a whole struct or array is no access to its first part.
+    let is_whole =
+        |part: u64| offset == 0 && size.is_some_and(|size| part < size && size <= usage.extent);
+    if type_.is_array() {
+        let element = type_.type_()?;
+        let element_size = element.size().filter(|&size| size > 0 && !is_whole(size))?;
+        let inner = descend(&element, offset % element_size, usage, depth).unwrap_or_default();
+        Some(inner.behind(&indices(offset / element_size, &type_.dimensions())?))
+    } else if type_.is_record() {
+        let accessed = offset..offset.saturating_add(usage.extent.clamp(1, 8));
+        let is_touched = |member: &Member| match member.is_bit_field {
+            true => member.bytes.start < accessed.end && accessed.start < member.bytes.end,
+            false => {
+                member.bytes.contains(&offset) && !is_whole(member.bytes.end - member.bytes.start)
+            }
+        };
+        let touched = type_.members().into_iter().filter(is_touched);
+        choose(touched.filter_map(|member| enter(&member, offset, usage, depth)).collect(), usage)
+    } else {
+        let is_exact_number = !type_.is_pointer() && offset == 0 && size == Some(usage.extent);
+        Some(Field { is_exact_number, ..Field::default() })
+    }
+}
+
+fn indices(mut flat: u64, dimensions: &[Option<u64>]) -> Option<String> {
+    let mut inner = String::new();
+    for &length in dimensions.iter().skip(1).rev() {
+        inner.insert_str(0, &format!("[{}]", flat % length?));
+        flat /= length?;
+    }
+    Some(format!("[{flat}]{inner}"))
+}
+
+fn enter(member: &Member, offset: u64, usage: &Usage, depth: usize) -> Option<Field> {
+    let inner = || match member.is_bit_field {
+        true => Some(Field { is_exact_number: true, ..Field::default() }),
+        false => descend(&member.type_, offset - member.bytes.start, usage, depth),
+    };
+    match member.name.as_deref() {
+        // The elements of a `std::array` read like those of an array.
+        None | Some("_M_elems" | "__elems_") => inner(),
+        Some(name) if name.starts_with("_vptr") => Some(Field::default().behind(".<vptr>")),
+        Some(name) if is_internal(name) => None,
+        Some(name) => {
+            let mut field = inner().unwrap_or_default().behind(&format!(".{name}"));
+            field.names.insert(0, name.to_owned());
+            Some(field)
+        }
+    }
+}
+
+/// Among union members or bit-fields that share bytes, takes those that the source lines name.
+fn choose(mut fields: Vec<Field>, usage: &Usage) -> Option<Field> {
+    if fields.len() > 1 {
+        fields.retain(|field| field.names.first().is_some_and(|name| usage.mentions(name)));
+    }
+    if fields.len() <= 1 {
+        return fields.pop();
+    }
+    let paths: Vec<_> = fields.iter().map(|field| field.path.trim_start_matches('.')).collect();
+    Some(Field {
+        path: format!(".{{{}}}", paths.join(", ")),
+        is_exact_number: fields.iter().all(|field| field.is_exact_number),
+        names: fields.into_iter().flat_map(|field| field.names).collect(),
+    })
+}
