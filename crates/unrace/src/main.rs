@@ -1,6 +1,7 @@
 //! The `unrace` command line.
 
 mod commands;
+mod compile;
 mod failure;
 mod output;
 mod supervise;
@@ -24,6 +25,12 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Compile and link C for watching, with the compiler in UNRACE_CC (default: cc)
+    #[command(override_usage = "unrace cc [COMPILER ARGS]...")]
+    Cc,
+    /// Compile and link C++ for watching, with the compiler in UNRACE_CXX (default: c++)
+    #[command(name = "c++", override_usage = "unrace c++ [COMPILER ARGS]...")]
+    Cxx,
     /// Run a program and report its data races
     #[command(override_usage = "unrace run [OPTIONS] -- PROGRAM [ARGS]...", after_help = EXIT_STATUSES)]
     Run(commands::run::Arguments),
@@ -32,8 +39,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(status) = commands::cc::dispatch() {
+        return status;
+    }
     let command = CommandLine::parse().command;
     let execute = || match &command {
+        Command::Cc | Command::Cxx => Err(Failure::Usage("`cc` or `c++` must come first".into())),
         Command::Run(arguments) => commands::run::run(arguments),
         Command::Report(arguments) => commands::report::run(arguments),
     };

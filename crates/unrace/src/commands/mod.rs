@@ -1,4 +1,5 @@
 //! One file for each command.
 
+pub mod cc;
 pub mod report;
 pub mod run;

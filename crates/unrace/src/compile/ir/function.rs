@@ -1,0 +1,143 @@
+//! Rewrites the body of one function.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Options;
+use super::accesses::{self, Access};
+use super::checks::Writer;
+use super::locals::{Locals, Place};
+use super::syntax::{self, Call, Instruction};
+
+/// Bounds the work of looking for repeats, which would otherwise be quadratic in long functions.
+const MOST_REMEMBERED: usize = 64;
+
+enum Step<'a> {
+    /// The start of a block.
+    Label(&'a str),
+    Check(Access<'a>),
+    CheckLanes(accesses::MaskedAccess<'a>),
+    Exit,
+    Keep,
+}
+
+pub fn rewrite<'a>(body: &[&'a str], is_watched: bool, options: Options, writer: &mut Writer<'a>) {
+    let steps = plan(body, is_watched, options);
+    // The pass gives no frame to a function in which it saw neither an access nor a call.
+    let needs_frame =
+        steps.iter().any(|(step, _)| matches!(step, Step::Check(_) | Step::CheckLanes(_)))
+            && !body.iter().any(|line| line.contains("@__tsan_func_entry("));
+    let start = writer.text.len();
+    let mut must_enter = needs_frame;
+    let mut block = None;
+    let mut last_pieces = HashMap::new();
+    for (step, line) in steps {
+        writer.location = syntax::debug_location(line);
+        if must_enter && !matches!(step, Step::Label(_)) {
+            writer.enter_function();
+            must_enter = false;
+        }
+        match step {
+            Step::Label(name) => {
+                last_pieces.insert(block.replace(name), writer.split_block.take());
+                writer.line(line);
+            }
+            Step::Check(access) => writer.check(access, options.inline),
+            Step::CheckLanes(access) => writer.check_lanes(&access),
+            Step::Exit => writer.exit_function(),
+            Step::Keep => {
+                if needs_frame && line.starts_with("  ret ") {
+                    writer.exit_function();
+                }
+                writer.line(line);
+            }
+        }
+    }
+    last_pieces.insert(block, writer.split_block.take());
+    let rewritten = writer.text.split_off(start);
+    for line in rewritten.lines() {
+        if line.contains(" = phi ") {
+            writer.line(&repair_phi(line, &last_pieces));
+        } else {
+            writer.line(line);
+        }
+    }
+}
+
+/// What to write for each line. An access is left out if it is sure to repeat an earlier one in the
+/// same epoch: only straight code lies between them, and nothing in it could synchronise.
+fn plan<'a>(body: &[&'a str], is_watched: bool, options: Options) -> Vec<(Step<'a>, &'a str)> {
+    let locals = Locals::of(body);
+    let mut steps = Vec::with_capacity(body.len());
+    let mut labels = HashSet::new();
+    let mut block = None;
+    let mut checked: Vec<Access> = Vec::new();
+    let mut checked_at_end: HashMap<Option<&str>, Vec<Access>> = HashMap::new();
+    if body.first().is_some_and(|line| syntax::label(line).is_none()) {
+        labels.extend(body.iter().filter_map(|line| syntax::label(line)));
+    }
+    for &line in body {
+        if let Some(name) = syntax::label(line) {
+            checked_at_end.insert(block.replace(name), checked);
+            let only_predecessor = line.split_once("; preds = %").map(|(_, list)| list);
+            let inherited = only_predecessor.filter(|list| !list.contains(',')).and_then(|name| {
+                let is_unnamed_entry = !labels.is_empty() && !labels.contains(name);
+                checked_at_end.get(&(!is_unnamed_entry).then_some(name))
+            });
+            checked = inherited.cloned().unwrap_or_default();
+            steps.push((Step::Label(name), line));
+            continue;
+        }
+        let instruction = Instruction::parse(line);
+        let call = instruction.call();
+        let marked = call.as_ref().and_then(accesses::marked);
+        let mut found = Vec::from_iter(marked);
+        if is_watched {
+            found.extend(accesses::missed_transfer(
+                &instruction,
+                &locals,
+                options.add_fields_of_locals,
+            ));
+            let copied = call.iter().flat_map(accesses::copied_arguments);
+            found.extend(
+                copied.filter(|access| locals.place(access.address) != Place::PrivateLocal),
+            );
+            let masked = call.as_ref().and_then(accesses::masked);
+            steps.extend(masked.map(|access| (Step::CheckLanes(access), line)));
+        }
+        for access in found {
+            if !checked.contains(&access) && !checked.contains(&Access { writes: true, ..access }) {
+                if checked.len() == MOST_REMEMBERED {
+                    checked.remove(0);
+                }
+                checked.push(access);
+                steps.push((Step::Check(access), line));
+            }
+        }
+        if marked.is_some() {
+            continue;
+        }
+        if instruction.is_atomic() || call.as_ref().is_some_and(may_synchronise) {
+            checked.clear();
+        }
+        let exits = call.is_some_and(|call| call.callee == "@__tsan_func_exit");
+        steps.push((if exits { Step::Exit } else { Step::Keep }, line));
+    }
+    steps
+}
+
+fn may_synchronise(call: &Call) -> bool {
+    !call.callee.starts_with("@llvm.")
+        || ["@llvm.x86.", "@llvm.coro.", "@llvm.eh."]
+            .iter()
+            .any(|kind| call.callee.starts_with(kind))
+}
+
+/// Control now leaves a block from its last piece. `None` stands for the unnamed entry block.
+fn repair_phi(line: &str, last_pieces: &HashMap<Option<&str>, Option<String>>) -> String {
+    let repair = |incoming: &str| {
+        let (value, block) = incoming.strip_suffix(" ]")?.rsplit_once(", %")?;
+        let piece = last_pieces.get(&Some(block)).or(last_pieces.get(&None))?.as_ref()?;
+        Some(format!("{value}, %{piece} ]"))
+    };
+    line.split_inclusive(" ]").map(|part| repair(part).unwrap_or_else(|| part.into())).collect()
+}

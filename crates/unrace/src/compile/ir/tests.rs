@@ -1,0 +1,88 @@
+use super::*;
+
+fn rewritten(body: &str, attributes: &str) -> String {
+    let module = format!(
+        "define void @f(ptr %0) #0 {{\n{body}\n}}\ndeclare void @__tsan_read4(ptr)\n\
+         attributes #0 = {{ nounwind {attributes} }}\n"
+    );
+    rewrite(&module, Options { inline: true, add_fields_of_locals: true })
+}
+
+/// The runtime calls that remain, without their prefix and attributes.
+fn calls(body: &str) -> Vec<String> {
+    let text = rewritten(body, "sanitize_thread");
+    let calls = text.lines().filter_map(|line| line.strip_prefix("  call void @__tsan_"));
+    calls.filter_map(|call| Some(call.split_once(" nomerge")?.0.into())).collect()
+}
+
+const READ: &str = "  call void @__tsan_read4(ptr %0), !dbg !7\n";
+const WRITE: &str = "  call void @__tsan_unaligned_write4(ptr %0)\n";
+
+#[test]
+fn the_slow_call_keeps_its_source_line() {
+    let text = rewritten(READ, "sanitize_thread");
+    assert!(text.contains("slow:\n  call void @__tsan_read4(ptr %0) nomerge nounwind, !dbg !7\n"));
+    assert_eq!(text.matches("declare void @__tsan_read4").count(), 1);
+}
+
+#[test]
+fn phis_name_the_last_piece_of_a_split_block() {
+    let body = format!(
+        "{READ}  br label %2\n2:\n  %3 = phi i32 [ 0, %1 ], [ %3, %2 ], [ 1, %4 ]\n{WRITE}  br label %2\n\
+         4:\n  br label %2"
+    );
+    let phi = "phi i32 [ 0, %unrace.2.done ], [ %3, %unrace.4.done ], [ 1, %4 ]";
+    assert!(rewritten(&body, "sanitize_thread").contains(phi));
+}
+
+#[test]
+fn a_write_covers_a_read_but_not_the_other_way() {
+    assert_eq!(calls(&[WRITE, READ, WRITE].concat()), ["write4(ptr %0)"]);
+    assert_eq!(calls(&[READ, READ, WRITE].concat()), ["read4(ptr %0)", "write4(ptr %0)"]);
+}
+
+#[test]
+fn whatever_may_synchronise_ends_a_repeat() {
+    let checks = |between: &str| calls(&format!("{READ}{between}\n{READ}")).len();
+    assert_eq!(checks("  %2 = call float @llvm.fabs.f32(float 1.0)"), 1);
+    assert_eq!(checks("2:   ; preds = %1"), 1);
+    for between in [
+        "  tail call void @unlock(ptr %0)",
+        "  invoke void %0()",
+        "  call void asm sideeffect \"\", \"~{memory}\"()",
+        "  fence release",
+        "  store atomic i32 0, ptr %0 release, align 4",
+        "2:   ; preds = %1, %2",
+        "2:   ; preds = %3\n3:   ; preds = %2, %1",
+    ] {
+        assert_eq!(checks(between), 2, "{between}");
+    }
+}
+
+#[test]
+fn odd_sizes_are_added_with_a_frame_but_only_where_watched() {
+    let body =
+        "  %2 = load <8 x float>, ptr %0, align 4\n  store i24 1, ptr %0, align 4\n  ret void";
+    assert_eq!(calls(body), ["read_range(ptr %0, i64 32)", "write_range(ptr %0, i64 3)"]);
+    let text = rewritten(body, "sanitize_thread");
+    assert!(text.contains("call void @__tsan_func_entry") && text.contains("sub i64"));
+    assert!(rewritten(body, "\"sanitize_thread_no_checking_at_run_time\"").contains(body));
+}
+
+#[test]
+fn fields_of_a_local_count_once_it_escapes() {
+    let body = "  %2 = alloca [4 x i32]\n  %3 = getelementptr inbounds i8, ptr %2, i64 4\n\
+        \x20 store i32 1, ptr %3, align 4\n  store i24 1, ptr %3, align 4\n";
+    assert_eq!(calls(body), [""; 0]);
+    assert_eq!(calls(&format!("{body}  store ptr %2, ptr %0, align 8")).len(), 2);
+}
+
+#[test]
+fn masked_accesses_are_checked_lane_by_lane() {
+    for alignment in ["ptr %0, i32 4", "ptr align 4 %0"] {
+        let store = format!(
+            "  call void @llvm.masked.store.v2f32.p0(<2 x float> %2, {alignment}, <2 x i1> %3)"
+        );
+        assert_eq!(calls(&store), ["write4(ptr %unrace.1.lane)", "write4(ptr %unrace.4.lane)"]);
+    }
+}
