@@ -1,2 +1,19 @@
-//! detect
-#![no_std]
+//! Clocks, the meaning of each kind of synchronisation, and the analysers. Knows no host.
+#![cfg_attr(not(test), no_std)]
+
+extern crate alloc;
+
+mod analyser;
+mod clock;
+mod fasttrack;
+mod happens_before;
+mod slots;
+pub mod sync;
+mod thread_clock;
+
+pub use analyser::{Analyser, Analysis, Finding};
+pub use clock::{Epoch, Slot, Tick, VectorClock};
+pub use fasttrack::FastTrack;
+pub use happens_before::HappensBefore;
+pub use slots::{Lease, Slots};
+pub use thread_clock::ThreadClock;

@@ -1,0 +1,73 @@
+//! The happens-before order of a stream of events.
+
+use crate::sync::{Atomic, Lock};
+use crate::{Epoch, Slot, ThreadClock, Tick, VectorClock};
+use alloc::collections::BTreeMap;
+use unrace_model::{Address, Event, Operation, ThreadId};
+
+#[derive(Default)]
+pub struct HappensBefore {
+    threads: BTreeMap<ThreadId, ThreadClock>,
+    locks: BTreeMap<Address, Lock>,
+    atomics: BTreeMap<Address, Atomic>,
+}
+
+impl HappensBefore {
+    /// # Panics
+    /// If no event of `thread` has been seen.
+    pub fn clock(&self, thread: ThreadId) -> &ThreadClock {
+        &self.threads[&thread]
+    }
+
+    pub(crate) fn acquire(&mut self, event: &Event) {
+        let joined = match event.operation {
+            Operation::Join(other) => self.threads.get(&other).map(|other| other.known().clone()),
+            _ => None,
+        };
+        let thread = started(&mut self.threads, event.thread);
+        match event.operation {
+            Operation::Join(_) => thread.learn(&joined.unwrap_or_default()),
+            Operation::Lock(lock, mode) => {
+                self.locks.entry(lock).or_default().acquire(thread, mode)
+            }
+            Operation::Atomic { address, effect, order, .. } => {
+                self.atomics.entry(address).or_default().read(thread, effect, order);
+            }
+            Operation::Fresh { address, size } => {
+                forget(&mut self.locks, address, size);
+                forget(&mut self.atomics, address, size);
+            }
+            _ => {}
+        }
+    }
+
+    pub(crate) fn release(&mut self, event: &Event) {
+        let thread = started(&mut self.threads, event.thread);
+        match event.operation {
+            Operation::Spawn(child) => {
+                let known = thread.publish();
+                started(&mut self.threads, child).learn(&known);
+            }
+            Operation::Unlock(lock, mode) => {
+                self.locks.entry(lock).or_default().release(thread, mode);
+            }
+            Operation::Atomic { address, effect, order, .. } => {
+                self.atomics.entry(address).or_default().write(thread, effect, order);
+            }
+            Operation::Fence(order) => thread.fence(order),
+            _ => {}
+        }
+    }
+}
+
+fn started(threads: &mut BTreeMap<ThreadId, ThreadClock>, thread: ThreadId) -> &mut ThreadClock {
+    let first = Epoch { slot: Slot(threads.len() as u32), tick: Tick(1) };
+    threads.entry(thread).or_insert_with(|| ThreadClock::new(first, VectorClock::new()))
+}
+
+/// Removes what is known about a range of memory.
+pub(crate) fn forget<T>(map: &mut BTreeMap<Address, T>, start: Address, size: u64) {
+    while let Some((&address, _)) = map.range(start..Address(start.0 + size)).next() {
+        map.remove(&address);
+    }
+}
