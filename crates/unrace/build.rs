@@ -1,13 +1,14 @@
 //! Builds the runtime into the one object file that `unrace cc` links into programs.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-/// The compiler makes the runtime call these, and the runtime also intercepts them. It defines the
-/// interceptors under other names, and the names are swapped here so that it never calls its own.
-const CALLED_AND_INTERCEPTED: [&str; 6] =
-    ["bcmp", "memcmp", "memcpy", "memmove", "memset", "strlen"];
+/// The runtime defines its interceptor of `NAME` under this prefix.
+const INTERCEPTOR: &str = "__unrace_export_";
+/// Where it calls `NAME` itself, as the compiler makes it do for `memcpy`, it means this one.
+const OWN: &str = "__unrace_own_";
 
 fn main() {
     for input in ["../detect", "../model", "../runtime", "../../Cargo.toml"] {
@@ -36,21 +37,32 @@ fn compile_runtime(out: &Path) -> PathBuf {
     object
 }
 
+/// Gives interceptors their names, and keeps the runtime from calling them.
 fn rename_symbols(from: &Path, to: &Path) {
-    let renames = CALLED_AND_INTERCEPTED.iter().flat_map(|name| {
-        [format!("{name}=__unrace_own_{name}"), format!("__unrace_export_{name}={name}")]
-    });
-    run(Command::new("objcopy")
-        .args(renames.map(|rename| format!("--redefine-sym={rename}")))
-        .args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"])
-        .args([from, to]));
+    let (defined, called) = (symbols(from, "--defined-only"), symbols(from, "--undefined-only"));
+    let mut objcopy = Command::new("objcopy");
+    for name in defined.iter().filter_map(|symbol| symbol.strip_prefix(INTERCEPTOR)) {
+        objcopy.arg(format!("--redefine-sym={INTERCEPTOR}{name}={name}"));
+        let has_own = defined.contains(&format!("{OWN}{name}"));
+        assert!(has_own || !called.contains(name), "the runtime calls {name}, which it intercepts");
+    }
+    for name in defined.iter().filter_map(|symbol| symbol.strip_prefix(OWN)) {
+        objcopy.arg(format!("--redefine-sym={name}={OWN}{name}"));
+    }
+    // The linker would otherwise use ours for the program's own Rust code.
+    objcopy.arg(format!("--redefine-sym=DW.ref.rust_eh_personality={OWN}personality_pointer"));
+    run(objcopy.args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"]).args([from, to]));
 }
 
 /// Shared libraries, also those loaded later, must find every entry point in the executable.
 fn dynamic_list(object: &Path) -> String {
-    let symbols = run(Command::new("nm").args(["-gP", "--defined-only"]).arg(object));
-    let names = symbols.lines().filter_map(|line| line.split(' ').next());
+    let names = symbols(object, "--defined-only").into_iter().filter(|name| !name.starts_with(OWN));
     format!("{{\n{}}};\n", names.map(|name| format!("  {name};\n")).collect::<String>())
+}
+
+fn symbols(object: &Path, which: &str) -> BTreeSet<String> {
+    let listing = run(Command::new("nm").args(["-gP", which]).arg(object));
+    listing.lines().filter_map(|line| line.split(' ').next()).map(String::from).collect()
 }
 
 fn run(command: &mut Command) -> String {

@@ -8,7 +8,7 @@ pub const THREAD_SYMBOL: &str = "__unrace_thread_v1";
 pub const KEY_OFFSET: usize = 0;
 /// Offset in the block: the height of the shadow call stack, in bytes.
 pub const CALL_DEPTH_OFFSET: usize = 8;
-pub const CALL_FRAME_SIZE: usize = 32;
+pub const CALL_FRAME_SIZE: usize = 40;
 
 /// Offset in the block of eight masks, one for each place in a word at which an access of `size`
 /// bytes (1, 2, 4 or 8) may start. The access is a repeat if entry and key agree under the mask.

@@ -61,6 +61,11 @@ impl Message {
         postcard::to_allocvec(self).expect("every message has an encoding")
     }
 
+    /// For a writer that has no heap. Nothing if `buffer` is too small.
+    pub fn encode_into<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+        postcard::to_slice(self, buffer).ok().map(|encoded| &*encoded)
+    }
+
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         postcard::from_bytes(bytes).ok()
     }

@@ -1,0 +1,73 @@
+//! Where things lie in the 47-bit address space of x86-64.
+//!
+//! | from (TiB) | what |
+//! |---|---|
+//! | 0 | the program: 2 GiB for an executable at a fixed address |
+//! | 0 + 2 GiB | four planes of shadow entries |
+//! | 65 | the planes of tails and of synchronisation objects |
+//! | 82 | the runtime's own tables and heaps |
+//! | 85 | the program: a position-independent executable and its heap |
+//! | 87 | four planes of sites |
+//! | 119 | the program: mappings, libraries and stacks |
+//!
+//! The program's three parts differ in their low 44 bits, and those index every plane.
+
+use super::kernel;
+use core::ops::Range;
+use unrace_model::abi::{NEWEST_ENTRIES, WORD_MASK};
+
+const GIB: usize = 1 << 30;
+const TIB: usize = 1 << 40;
+
+pub const WORD: usize = 8;
+pub const INDEX_SPACE: usize = WORD_MASK as usize + WORD;
+
+// Planes are a little out of step, so that one word's entries do not compete for one cache set.
+pub const ENTRIES: usize = NEWEST_ENTRIES as usize;
+pub const ENTRY_STRIDE: usize = INDEX_SPACE + 0x280;
+pub const SITES: usize = 87 * TIB + 0x100;
+pub const SITE_STRIDE: usize = INDEX_SPACE / 2 + 0x440;
+pub const TAILS: usize = 65 * TIB;
+pub const OBJECT_HEADS: usize = 73 * TIB;
+
+/// Each table below has this much room.
+pub const TABLE_SIZE: usize = 64 * GIB;
+const fn table(index: usize) -> usize {
+    82 * TIB + index * TABLE_SIZE
+}
+pub const GENERAL_HEAP: usize = table(0);
+pub const TAIL_HEAP: usize = table(1);
+pub const SITE_NODES: usize = table(2);
+pub const OBJECTS: usize = table(3);
+pub const PAGES_WITH_ENTRIES: usize = table(4);
+pub const PAGES_WITH_TAILS: usize = table(5);
+pub const PAGES_WITH_OBJECTS: usize = table(6);
+
+const RESERVED: [Range<usize>; 2] =
+    [ENTRIES / kernel::PAGE * kernel::PAGE..85 * TIB, 87 * TIB..119 * TIB + 2 * kernel::PAGE];
+
+/// Must succeed once before anything else in the runtime is used.
+pub fn reserve() -> bool {
+    RESERVED.iter().all(|range| kernel::reserve(range.start, range.len()) == Some(range.start))
+}
+
+pub fn overlaps_runtime(range: &Range<usize>) -> bool {
+    RESERVED.iter().any(|reserved| range.start < reserved.end && reserved.start < range.end)
+}
+
+/// A range of the program's memory as indices into the planes.
+pub fn indices(start: usize, size: usize) -> Range<usize> {
+    let start = start % INDEX_SPACE;
+    start..start.saturating_add(size).min(INDEX_SPACE)
+}
+
+/// A value in one of the planes or tables.
+///
+/// # Safety
+/// `address` must be aligned for `T` and lie in a part reserved for values of that type, for which
+/// all zeros is valid.
+#[inline(always)]
+pub unsafe fn at<T>(address: usize) -> &'static T {
+    // SAFETY: the caller's promise, and the reservation is never unmapped.
+    unsafe { &*core::ptr::with_exposed_provenance(address) }
+}

@@ -1,0 +1,73 @@
+//! Which pages of the program have something in a plane. Work on a range then costs what was
+//! touched, not what was mapped.
+
+use super::kernel::{self, PAGE};
+use super::layout::{self, INDEX_SPACE};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Pages are looked at in groups, and a group that never held one is skipped whole.
+const GROUP: usize = 512 * PAGE;
+
+/// A flag for each page, then one for each group, in one of the tables of [`layout`].
+/// All positions are indices, as [`layout::indices`] gives them.
+#[derive(Clone, Copy)]
+pub struct PageSet(pub usize);
+
+impl PageSet {
+    #[inline(always)]
+    pub fn insert(self, index: usize) {
+        if !self.contains(index) {
+            self.group(index).store(true, Relaxed);
+            self.page(index).store(true, Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub fn contains(self, index: usize) -> bool {
+        self.page(index).load(Relaxed)
+    }
+
+    /// Visits each longest part of `range` whose pages are all in the set.
+    #[inline]
+    pub fn for_each_run(self, range: Range<usize>, mut visit: impl FnMut(Range<usize>)) {
+        let next = |index: usize, step: usize| ((index / step + 1) * step).min(range.end);
+        let mut index = range.start;
+        while index < range.end {
+            if !self.group(index).load(Relaxed) {
+                index = next(index, GROUP);
+            } else if !self.contains(index) {
+                index = next(index, PAGE);
+            } else {
+                let start = index;
+                while index < range.end && self.contains(index) {
+                    index = next(index, PAGE);
+                }
+                visit(start..index);
+            }
+        }
+    }
+
+    /// As `for_each_run`, and removes the pages that lie wholly inside `range`.
+    #[inline]
+    pub fn drain(self, range: Range<usize>, mut visit: impl FnMut(Range<usize>)) {
+        self.for_each_run(range, |run| {
+            visit(run.clone());
+            for index in kernel::whole_pages(run).step_by(PAGE) {
+                self.page(index).store(false, Relaxed);
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn page(self, index: usize) -> &'static AtomicBool {
+        // SAFETY: inside this set's table.
+        unsafe { layout::at(self.0 + index % INDEX_SPACE / PAGE) }
+    }
+
+    #[inline(always)]
+    fn group(self, index: usize) -> &'static AtomicBool {
+        // SAFETY: inside this set's table.
+        unsafe { layout::at(self.0 + INDEX_SPACE / PAGE + index % INDEX_SPACE / GROUP) }
+    }
+}

@@ -1,0 +1,100 @@
+//! Plain reads and writes, and the start of instrumented modules.
+
+use crate::guest::caller::{Caller, assembly_function, entry_points};
+use crate::guest::thread::calls;
+use crate::guest::{memory, modules, report};
+use crate::sites::Deed;
+use unrace_model::AccessKind;
+
+macro_rules! sized {
+    ($($size:literal: $read:ident, $write:ident;)*) => {$(
+        sized!(@one $size, $read, "read", AccessKind::Read);
+        sized!(@one $size, $write, "write", AccessKind::Write);
+    )*};
+    (@one $size:literal, $function:ident, $verb:literal, $kind:expr) => {
+        extern "C" fn $function(address: usize, pc: usize) {
+            memory::access::<$size>(address, $kind, pc);
+        }
+        sized!(@stub $function, concat!("__tsan_", $verb, $size));
+        sized!(@stub $function, concat!("__tsan_unaligned_", $verb, $size));
+        sized!(@stub $function, concat!("__tsan_volatile_", $verb, $size));
+        sized!(@stub $function, concat!("__tsan_unaligned_volatile_", $verb, $size));
+        assembly_function!(".globl", concat!("__tsan_", $verb, $size, "_pc"), ["jmp {}"], sym $function);
+    };
+    (@stub $function:ident, $symbol:expr) => {
+        assembly_function!(".globl", $symbol, ["mov rsi, qword ptr [rsp]", "jmp {}"], sym $function);
+    };
+}
+
+sized! {
+    1: read1, write1;
+    2: read2, write2;
+    4: read4, write4;
+    8: read8, write8;
+    16: read16, write16;
+}
+
+macro_rules! unaligned {
+    ($($type:ty: $load:ident, $store:ident;)*) => {$(entry_points! { |caller|
+        fn $load(address: *const $type) -> $type {
+            memory::access::<{ size_of::<$type>() }>(address.addr(), AccessKind::Read, caller.pc);
+            // SAFETY: the read that the program asked for.
+            unsafe { address.read_unaligned() }
+        }
+
+        fn $store(address: *mut $type, value: $type) {
+            memory::access::<{ size_of::<$type>() }>(address.addr(), AccessKind::Write, caller.pc);
+            // SAFETY: the write that the program asked for.
+            unsafe { address.write_unaligned(value) }
+        }
+    })*};
+}
+
+unaligned! {
+    u16: __sanitizer_unaligned_load16, __sanitizer_unaligned_store16;
+    u32: __sanitizer_unaligned_load32, __sanitizer_unaligned_store32;
+    u64: __sanitizer_unaligned_load64, __sanitizer_unaligned_store64;
+}
+
+entry_points! { |caller|
+    fn __tsan_init() {
+        modules::catch_up();
+        report::announce_start();
+    }
+
+    fn __tsan_read_range(start: usize, size: usize) {
+        memory::read(caller, start, size);
+    }
+
+    fn __tsan_write_range(start: usize, size: usize) {
+        memory::write(caller, start, size);
+    }
+
+    fn __tsan_read_range_pc(start: usize, size: usize, pc: usize) {
+        memory::read(Caller { pc, deed: &Deed::Range }, start, size);
+    }
+
+    fn __tsan_write_range_pc(start: usize, size: usize, pc: usize) {
+        memory::write(Caller { pc, deed: &Deed::Range }, start, size);
+    }
+
+    fn __tsan_vptr_read(address: usize) {
+        memory::access::<8>(address, AccessKind::Read, caller.pc);
+    }
+
+    // A destructor first stores the pointer that is already there, which no reader can notice.
+    fn __tsan_vptr_update(address: *const usize, table: usize) {
+        // SAFETY: the program is about to write there.
+        if unsafe { address.read_volatile() } != table {
+            memory::access::<8>(address.addr(), AccessKind::Write, caller.pc);
+        }
+    }
+}
+
+// `unrace cc` calls this where an exception is caught, because C functions that it passed through
+// have not left the shadow call stack.
+assembly_function!(".globl", "__unrace_caught", ["mov rdi, rsp", "jmp {}"], sym caught);
+
+extern "C" fn caught(call_slot: usize) {
+    calls::unwind_while(|frame| frame < call_slot);
+}

@@ -1,0 +1,152 @@
+//! The interface of `<sanitizer/tsan_interface.h>`.
+
+use crate::guest::caller::{Caller, entry_points};
+use crate::guest::intercept::c_string;
+use crate::guest::sync::{self, locks};
+use crate::guest::thread::{self, Thread, calls, local, registry};
+use crate::guest::{memory, modules};
+use core::ffi::c_uint;
+use unrace_model::{AccessKind, LockMode};
+
+const LINKER_INITIALISED: c_uint = 1 << 0;
+const READ_LOCK: c_uint = 1 << 3;
+const TRY_LOCK_FAILED: c_uint = 1 << 5;
+const RECURSIVE_LOCK: c_uint = 1 << 6;
+const RECURSIVE_UNLOCK: c_uint = 1 << 7;
+const SWITCH_WITHOUT_SYNC: c_uint = 1 << 0;
+
+/// Goes one level into (`1`) or out of (`-1`) ignoring accesses, synchronisation, or both.
+pub fn ignore(accesses: i32, sync: i32) {
+    thread::enter(|thread| {
+        let was_ignoring = thread.ignoring_accesses > 0;
+        thread.ignoring_accesses = thread.ignoring_accesses.saturating_add_signed(accesses);
+        thread.ignoring_sync = thread.ignoring_sync.saturating_add_signed(sync);
+        if was_ignoring != (thread.ignoring_accesses > 0) {
+            thread::update_recording(thread);
+        }
+    });
+}
+
+/// A library's access to an object that it keeps, on behalf of the code at `client`.
+fn external(caller: Caller, address: usize, client: usize, kind: AccessKind) {
+    if client == 0 {
+        memory::access::<1>(address, kind, caller.pc);
+    } else if modules::is_watched(client) {
+        calls::with_frame(client, || memory::access::<1>(address, kind, caller.pc));
+    }
+}
+
+entry_points! { |caller|
+    fn __tsan_acquire(address: usize) {
+        sync::acquire(address);
+    }
+
+    fn __tsan_release(address: usize) {
+        sync::release(address);
+    }
+
+    fn __tsan_ignore_thread_begin() {
+        ignore(1, 0);
+    }
+
+    fn __tsan_ignore_thread_end() {
+        ignore(-1, 0);
+    }
+
+    fn __tsan_mutex_create(mutex: usize, flags: c_uint) {
+        if flags & LINKER_INITIALISED == 0 {
+            locks::renewed(caller, mutex);
+        }
+    }
+
+    fn __tsan_mutex_destroy(mutex: usize, flags: c_uint) {
+        if flags & LINKER_INITIALISED == 0 {
+            locks::renewed(caller, mutex);
+        }
+    }
+
+    // What a mutex does inside, between `pre` and `post`, is its own business.
+    fn __tsan_mutex_pre_lock(_mutex: usize, _flags: c_uint) {
+        ignore(1, 1);
+    }
+
+    fn __tsan_mutex_post_lock(mutex: usize, flags: c_uint, recursion: u32) {
+        ignore(-1, -1);
+        if flags & TRY_LOCK_FAILED == 0 {
+            let mode = if flags & READ_LOCK == 0 { LockMode::Exclusive } else { LockMode::Shared };
+            locks::locked(caller, mutex, mode, if flags & RECURSIVE_LOCK == 0 { 1 } else { recursion });
+        }
+    }
+
+    fn __tsan_mutex_pre_unlock(mutex: usize, flags: c_uint) -> u32 {
+        let levels = if flags & RECURSIVE_UNLOCK == 0 { 1 } else { locks::ALL_LEVELS };
+        let held = locks::unlocking(caller, mutex, levels);
+        ignore(1, 1);
+        held.min(levels)
+    }
+
+    fn __tsan_mutex_post_unlock(_mutex: usize, _flags: c_uint) {
+        ignore(-1, -1);
+    }
+
+    fn __tsan_mutex_pre_signal(_mutex: usize, _flags: c_uint) {
+        ignore(1, 1);
+    }
+
+    fn __tsan_mutex_post_signal(_mutex: usize, _flags: c_uint) {
+        ignore(-1, -1);
+    }
+
+    fn __tsan_mutex_pre_divert(_mutex: usize, _flags: c_uint) {
+        ignore(-1, -1);
+    }
+
+    fn __tsan_mutex_post_divert(_mutex: usize, _flags: c_uint) {
+        ignore(1, 1);
+    }
+
+    fn __tsan_get_current_fiber() -> *mut Thread {
+        thread::enter(|_| ());
+        local().thread.get()
+    }
+
+    fn __tsan_create_fiber(_flags: c_uint) -> *mut Thread {
+        thread::create_fiber(caller).unwrap_or_default()
+    }
+
+    fn __tsan_destroy_fiber(fiber: *const Thread) {
+        // SAFETY: the program passes what `__tsan_create_fiber` gave it.
+        let id = unsafe { (*fiber).id };
+        thread::enter(|_| drop(registry::lock().remove(id, false)));
+    }
+
+    fn __tsan_switch_to_fiber(fiber: *mut Thread, flags: c_uint) {
+        // SAFETY: the program passes a fiber that it is about to run.
+        unsafe { thread::switch_to_fiber(fiber, flags & SWITCH_WITHOUT_SYNC == 0) };
+    }
+
+    fn __tsan_set_fiber_name(fiber: *const Thread, name: usize) {
+        // SAFETY: the program passes a fiber and a string.
+        unsafe { thread::set_name(Some((*fiber).id), c_string(name)) };
+    }
+
+    // Tags only choose the wording of ThreadSanitizer's reports.
+    fn __tsan_external_register_tag(name: usize) -> usize {
+        name
+    }
+
+    fn __tsan_external_register_header(_tag: usize, _header: usize) {}
+
+    fn __tsan_external_assign_tag(_address: usize, _tag: usize) {}
+
+    fn __tsan_external_read(address: usize, client: usize, _tag: usize) {
+        external(caller, address, client, AccessKind::Read);
+    }
+
+    fn __tsan_external_write(address: usize, client: usize, _tag: usize) {
+        external(caller, address, client, AccessKind::Write);
+    }
+
+    // Asks to forget accesses to save memory, which we never do.
+    fn __tsan_flush_memory() {}
+}

@@ -1,0 +1,7 @@
+//! What instrumented code calls: the functions that compilers emit under `-fsanitize=thread`, and
+//! the annotations that programs write for ThreadSanitizer.
+
+mod accesses;
+mod annotations;
+mod atomics;
+mod dynamic_annotations;

@@ -1,0 +1,97 @@
+//! Semaphores, barriers, and System V's semaphores and queues.
+
+use super::{intercept, on_success};
+use crate::guest::sync::waits::{self, with_semaphore};
+use crate::guest::sync::{self, Topic, locks};
+use core::ffi::{c_int, c_long, c_uint};
+use unrace_detect::sync::Semaphore;
+
+fn after_waiting(semaphore: usize, result: c_int) -> c_int {
+    on_success(result, || with_semaphore(semaphore, Semaphore::wait))
+}
+
+fn exchanging<R>(id: c_int, real: impl FnOnce() -> R) -> R {
+    sync::release(Topic::SystemV(id).address());
+    let result = real();
+    sync::acquire(Topic::SystemV(id).address());
+    result
+}
+
+intercept! { |real, caller|
+    fn sem_init(semaphore: usize, is_shared: c_int, count: c_uint) -> c_int {
+        on_success(real(), || with_semaphore(semaphore, |state, _| *state = Semaphore::new(count)))
+    }
+
+    fn sem_open(name: usize, flags: c_int, mode: c_uint, count: c_uint) -> usize {
+        let (semaphore, mut count) = (real(), 0);
+        // SAFETY: the semaphore was just opened.
+        if semaphore != 0 && unsafe { sem_getvalue::real(semaphore, &mut count) } == 0 {
+            with_semaphore(semaphore, |state, _| state.recount(count as u32));
+        }
+        semaphore
+    }
+
+    fn sem_post(semaphore: usize) -> c_int {
+        with_semaphore(semaphore, Semaphore::post);
+        real()
+    }
+
+    fn sem_wait | sem_trywait (semaphore: usize) -> c_int {
+        after_waiting(semaphore, real())
+    }
+
+    fn sem_timedwait(semaphore: usize, deadline: usize) -> c_int {
+        after_waiting(semaphore, real())
+    }
+
+    fn sem_clockwait(semaphore: usize, clock: c_int, deadline: usize) -> c_int {
+        after_waiting(semaphore, real())
+    }
+
+    fn sem_getvalue(semaphore: usize, count: *mut c_int) -> c_int {
+        on_success(real(), || with_semaphore(semaphore, |state, clock| state.inspect(clock)))
+    }
+
+    fn pthread_barrier_init(barrier: usize, attributes: usize, size: c_uint) -> c_int {
+        on_success(real(), || {
+            let mut sharing = libc::PTHREAD_PROCESS_PRIVATE;
+            if attributes != 0 {
+                // SAFETY: the library has just accepted these attributes.
+                unsafe { libc::pthread_barrierattr_getpshared(attributes as *const _, &mut sharing) };
+            }
+            locks::renewed(caller, barrier);
+            let is_private = sharing == libc::PTHREAD_PROCESS_PRIVATE;
+            waits::barrier_created(barrier, if is_private { size as usize } else { 0 });
+        })
+    }
+
+    fn pthread_barrier_destroy(barrier: usize) -> c_int {
+        on_success(real(), || locks::renewed(caller, barrier))
+    }
+
+    fn pthread_barrier_wait(barrier: usize) -> c_int {
+        locks::used(caller, barrier);
+        waits::pass_barrier(barrier, real)
+    }
+
+    fn semop(id: c_int, operations: usize, count: usize) -> c_int {
+        exchanging(id, real)
+    }
+
+    fn semtimedop(id: c_int, operations: usize, count: usize, limit: usize) -> c_int {
+        exchanging(id, real)
+    }
+
+    fn msgsnd(id: c_int, message: usize, size: usize, flags: c_int) -> c_int {
+        sync::release(Topic::SystemV(id).address());
+        real()
+    }
+
+    fn msgrcv(id: c_int, message: usize, size: usize, kind: c_long, flags: c_int) -> isize {
+        let result = real();
+        if result >= 0 {
+            sync::acquire(Topic::SystemV(id).address());
+        }
+        result
+    }
+}

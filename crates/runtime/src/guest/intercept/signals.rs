@@ -1,0 +1,230 @@
+//! Signals. A handler runs at once, as part of the thread that it interrupts, and comes after the
+//! call that sent its signal. One that arrives while the runtime is at work is blocked and sent
+//! again, so the kernel delivers it properly a moment later.
+
+use super::{errno, intercept, on_success};
+use crate::base::kernel;
+use crate::guest::sync::descriptors::Family;
+use crate::guest::sync::{self, Topic};
+use crate::guest::thread::{calls, local};
+use core::ffi::{c_int, c_uint};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Release};
+use libc::{SIG_DFL, SIG_ERR, SIG_IGN, sighandler_t, siginfo_t, ucontext_t};
+
+const SIGNALS: usize = 65;
+/// Set in a stored handler, whose address has no use for the bit, if the program asked for `siginfo_t`.
+const WANTS_INFORMATION: usize = 1 << 63;
+/// The C library's own two signals, which it never lets a program block.
+const RESERVED: u64 = 0b11 << 31;
+
+static HANDLERS: [AtomicUsize; SIGNALS] = [const { AtomicUsize::new(SIG_DFL) }; SIGNALS];
+
+#[derive(Clone, Copy)]
+pub struct SignalSet(u64);
+
+fn change_mask(how: c_int, set: u64) -> SignalSet {
+    let mut old = 0_u64;
+    let arguments = [how as usize, (&raw const set).addr(), (&raw mut old).expose_provenance(), 8];
+    // SAFETY: both sets are live.
+    unsafe { kernel::call(libc::SYS_rt_sigprocmask, arguments) };
+    SignalSet(old)
+}
+
+/// Returns the mask as it was.
+pub fn block_all() -> SignalSet {
+    change_mask(libc::SIG_BLOCK, !RESERVED)
+}
+
+pub fn set_mask(mask: SignalSet) {
+    change_mask(libc::SIG_SETMASK, mask.0);
+}
+
+pub fn with_signals_blocked(work: impl FnOnce()) {
+    let mask = block_all();
+    work();
+    set_mask(mask);
+}
+
+#[cold]
+#[inline(never)]
+pub fn deliver_deferred_signals() {
+    let mask = block_all();
+    let deferred = local().deferred_signals.get();
+    local().deferred_signals.set(0);
+    set_mask(SignalSet(mask.0 & !deferred));
+}
+
+extern "C" fn on_signal(signal: c_int, information: &mut siginfo_t, context: &mut ucontext_t) {
+    let is_fault = information.si_code > 0
+        && matches!(
+            signal,
+            libc::SIGSEGV
+                | libc::SIGBUS
+                | libc::SIGILL
+                | libc::SIGFPE
+                | libc::SIGTRAP
+                | libc::SIGSYS
+        );
+    if local().is_busy() && !is_fault {
+        return defer(signal, information, context);
+    }
+    let handler = HANDLERS[signal as usize].load(Acquire) & !WANTS_INFORMATION;
+    received(signal);
+    calls::with_next_frame_saved(|| {
+        type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
+        // SAFETY: the program's handler. The kernel passes all three arguments to any kind of handler.
+        unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, information, context) };
+    });
+}
+
+fn defer(signal: c_int, information: &siginfo_t, context: &mut ucontext_t) {
+    let bit = 1 << (signal - 1);
+    // Until this handler returns, which installs the mask in `context`.
+    block_all();
+    local().deferred_signals.set(local().deferred_signals.get() | bit);
+    let (process, thread) = (kernel::process_id() as usize, kernel::thread_id() as usize);
+    // SAFETY: the mask starts with one word of bits. The action is the kernel's own structure, whose
+    // first two words are the handler and the flags.
+    unsafe {
+        *(&raw mut context.uc_sigmask).cast::<u64>() |= bit;
+        let mut action = [0_usize; 4];
+        kernel::call(
+            libc::SYS_rt_sigaction,
+            [signal as usize, 0, action.as_mut_ptr().expose_provenance(), 8],
+        );
+        if action[0] == SIG_DFL && action[1] as c_int & libc::SA_RESETHAND != 0 {
+            action[0] = own_handler();
+            kernel::call(
+                libc::SYS_rt_sigaction,
+                [signal as usize, action.as_ptr().expose_provenance(), 0, 8],
+            );
+        }
+        let information = (&raw const *information).expose_provenance();
+        kernel::call(libc::SYS_rt_tgsigqueueinfo, [process, thread, signal as usize, information]);
+    }
+}
+
+fn own_handler() -> usize {
+    on_signal as *const () as usize
+}
+
+fn sending(signal: c_int) {
+    if signal != 0 {
+        sync::release(Topic::Signal(signal).address());
+        // A `signalfd` looks like an event counter that we have not seen made.
+        sync::release(Topic::AnyOf(Family::EventCounters).address());
+    }
+}
+
+fn received(signal: c_int) -> c_int {
+    if signal > 0 {
+        sync::acquire(Topic::Signal(signal).address());
+        sync::acquire(Topic::Timers.address());
+    }
+    signal
+}
+
+/// Installs [`on_signal`] in place of the program's handler, and hides that from the program.
+fn set_action(
+    signal: c_int,
+    new: Option<libc::sigaction>,
+    old: Option<&mut libc::sigaction>,
+) -> c_int {
+    let Some(stored) = HANDLERS.get(signal as usize) else {
+        *errno() = libc::EINVAL;
+        return -1;
+    };
+    let previous = stored.load(Acquire);
+    let new = new.map(|mut action| {
+        if ![SIG_DFL, SIG_IGN].contains(&action.sa_sigaction) {
+            sending(signal);
+            let flag = if action.sa_flags & libc::SA_SIGINFO == 0 { 0 } else { WANTS_INFORMATION };
+            stored.store(action.sa_sigaction | flag, Release);
+            action.sa_sigaction = own_handler();
+            action.sa_flags |= libc::SA_SIGINFO;
+        }
+        action
+    });
+    let old = old.map_or(core::ptr::null_mut(), core::ptr::from_mut);
+    // SAFETY: both actions are null or live.
+    unsafe {
+        let result = sigaction::real(
+            signal,
+            new.as_ref().map_or(core::ptr::null(), core::ptr::from_ref),
+            old,
+        );
+        if let Some(old) =
+            old.as_mut().filter(|old| result == 0 && old.sa_sigaction == own_handler())
+        {
+            old.sa_sigaction = previous & !WANTS_INFORMATION;
+            if previous & WANTS_INFORMATION == 0 {
+                old.sa_flags &= !libc::SA_SIGINFO;
+            }
+        }
+        result
+    }
+}
+
+/// Lets the library choose the flags, which `siginterrupt` affects, and then takes the action over.
+fn set_handler(signal: c_int, real: impl FnOnce() -> sighandler_t) -> sighandler_t {
+    let previous = HANDLERS.get(signal as usize).map_or(0, |stored| stored.load(Acquire));
+    let old = real();
+    // SAFETY: zeros are a valid action.
+    let mut action = unsafe { core::mem::zeroed() };
+    if old != SIG_ERR && set_action(signal, None, Some(&mut action)) == 0 {
+        set_action(signal, Some(action), None);
+    }
+    if old == own_handler() { previous & !WANTS_INFORMATION } else { old }
+}
+
+intercept! { |real, caller|
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int {
+        // SAFETY: the library would use both too.
+        unsafe { set_action(signal, new.as_ref().copied(), old.as_mut()) }
+    }
+
+    fn signal | bsd_signal | sysv_signal | __sysv_signal (number: c_int, handler: sighandler_t) -> sighandler_t {
+        set_handler(number, real)
+    }
+
+    fn kill | killpg | pthread_kill (target: usize, signal: c_int) -> c_int {
+        sending(signal);
+        real()
+    }
+
+    fn tgkill(process: c_int, thread: c_int, signal: c_int) -> c_int {
+        sending(signal);
+        real()
+    }
+
+    fn sigqueue | pthread_sigqueue (target: usize, signal: c_int, value: usize) -> c_int {
+        sending(signal);
+        real()
+    }
+
+    fn alarm(seconds: c_uint) -> c_uint {
+        sync::release(Topic::Timers.address());
+        real()
+    }
+
+    fn setitimer(which: c_int, new: usize, old: usize) -> c_int {
+        sync::release(Topic::Timers.address());
+        real()
+    }
+
+    fn sigwait(set: usize, signal: *const c_int) -> c_int {
+        on_success(real(), || {
+            // SAFETY: the library has just stored it.
+            received(unsafe { signal.read() });
+        })
+    }
+
+    fn sigwaitinfo(set: usize, information: usize) -> c_int {
+        received(real())
+    }
+
+    fn sigtimedwait(set: usize, information: usize, limit: usize) -> c_int {
+        received(real())
+    }
+}

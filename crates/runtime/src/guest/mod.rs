@@ -1,0 +1,26 @@
+//! Everything that needs a tested program round it.
+//!
+//! `entry` and `intercept` are where the program calls in. Each of their functions is a few lines
+//! that name an event; `memory`, `sync` and `thread` give the event its meaning, inside
+//! [`thread::enter`]; `report` sends what was found.
+
+mod caller;
+mod entry;
+mod fork;
+mod intercept;
+mod memory;
+mod modules;
+mod regions;
+mod report;
+mod startup;
+mod sync;
+mod thread;
+mod unwind;
+
+#[global_allocator]
+static ALLOCATOR: crate::base::heap::General = crate::base::heap::General;
+
+#[panic_handler]
+fn panic(info: &core::panic::PanicInfo) -> ! {
+    report::fail(format_args!("the runtime failed: {}", info.message()))
+}

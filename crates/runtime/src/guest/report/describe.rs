@@ -1,0 +1,128 @@
+//! Spells out sites, addresses and threads for a finding.
+
+use crate::guest::modules;
+use crate::guest::regions::{self, Kind};
+use crate::guest::thread::calls;
+use crate::guest::thread::registry::{self, Origin, Running};
+use crate::shadow::{self, Block};
+use crate::sites::{self, Deed, Node, SiteId};
+use alloc::{string::String, vec::Vec};
+use unrace_model::{
+    Address, LockMode, Provenance, RawFinding, RawLocation, RawLock, RawStack, RawThread, Region,
+    StackFrame, ThreadId, ThreadOrigin,
+};
+
+const FRAME_LIMIT: usize = 256;
+/// Threads that start each other in a long chain are followed this far.
+const THREAD_LIMIT: usize = 32;
+
+pub fn stack(mut site: SiteId) -> RawStack {
+    let mut stack = RawStack::default();
+    while stack.frames.len() < FRAME_LIMIT {
+        let (outer, pc) = match sites::node(site) {
+            Some(Node::Frame { outer, pc }) => (outer, pc),
+            Some(Node::Point { stack: outer, pc, deed, .. }) => {
+                if let Deed::Call(name) | Deed::Free(name) = deed {
+                    stack.intercepted = Some((*name).into());
+                }
+                (outer, pc)
+            }
+            _ => break,
+        };
+        stack.frames.push(Address(pc as u64));
+        site = outer;
+    }
+    stack.truncated = site != SiteId::NONE;
+    stack
+}
+
+pub fn locks(mut set: SiteId) -> Vec<RawLock> {
+    let mut locks = Vec::new();
+    while let Some(Node::Held { others, acquired, address, mode }) = sites::node(set) {
+        locks.push(lock(address, mode, acquired));
+        set = others;
+    }
+    locks.reverse();
+    locks
+}
+
+/// `address` is zero if it was not kept.
+pub fn lock(address: usize, mode: LockMode, acquired: SiteId) -> RawLock {
+    RawLock { location: (address != 0).then(|| location(address)), mode, acquired: stack(acquired) }
+}
+
+pub fn location(address: usize) -> RawLocation {
+    let in_module = modules::is_known(Address(address as u64));
+    let region = in_thread(address).or_else(|| if in_module { None } else { in_block(address) });
+    RawLocation { address: Address(address as u64), region: region.unwrap_or(Region::Other) }
+}
+
+fn in_block(address: usize) -> Option<Region> {
+    let small = shadow::block_before(address).filter(|block| address < block.start + block.size);
+    let (block, kind) =
+        small.map(|block| (block, Kind::Heap)).or_else(|| regions::find(address))?;
+    let Block { start, size, thread, point } = block;
+    let (start, size, by) = (Address(start as u64), size as u64, provenance(thread, point));
+    Some(match kind {
+        Kind::Heap => Region::Heap { start, size, allocated: by },
+        Kind::Mapping => Region::Mapping { start, size, mapped: by },
+    })
+}
+
+fn in_thread(address: usize) -> Option<Region> {
+    registry::lock().live.iter().find_map(|(&owner, live)| {
+        let running = live.running.as_ref()?;
+        let distance = running.thread_pointer.checked_sub(address);
+        if let Some((module_bias, offset)) = distance.and_then(modules::thread_local_at) {
+            return Some(Region::ThreadLocal { owner, module_bias, offset: offset as u64 });
+        }
+        running
+            .stack
+            .contains(&address)
+            .then(|| Region::Stack { owner, frame: frame_with(running, address) })
+    })
+}
+
+/// The thread runs on meanwhile, but a frame that others still use is not about to end.
+fn frame_with(running: &Running, address: usize) -> Option<StackFrame> {
+    let frames = calls::frames_of(running.local)?.iter().skip(1);
+    let frame = frames.filter(|frame| frame.entry != 0).find(|frame| frame.call_slot <= address)?;
+    Some(StackFrame {
+        pc: Address(frame.entry as u64),
+        stack_pointer: Address(frame.call_slot as u64 + 8),
+        frame_pointer: Address(frame.frame_pointer as u64),
+    })
+}
+
+fn provenance(thread: ThreadId, point: SiteId) -> Provenance {
+    Provenance { thread, stack: stack(point) }
+}
+
+pub fn threads_in(finding: &RawFinding) -> Vec<RawThread> {
+    let mut wanted: Vec<ThreadId> = finding.events.iter().map(|event| event.thread).collect();
+    wanted.extend(finding.location.as_ref().and_then(|location| match &location.region {
+        Region::Heap { allocated: by, .. } | Region::Mapping { mapped: by, .. } => Some(by.thread),
+        Region::Stack { owner, .. } | Region::ThreadLocal { owner, .. } => Some(*owner),
+        Region::Other => None,
+    }));
+    let mut registry = registry::lock();
+    let mut threads = Vec::<RawThread>::new();
+    for next in 0..THREAD_LIMIT {
+        let Some(&id) = wanted.get(next) else { break };
+        let Some(record) = registry.record(id).filter(|_| !wanted[..next].contains(&id)) else {
+            continue;
+        };
+        if let Origin::Spawned(parent, _) | Origin::Fiber(parent, _) = record.origin {
+            wanted.push(parent);
+        }
+        let origin = match record.origin {
+            Origin::Main => ThreadOrigin::Main,
+            Origin::Spawned(parent, point) => ThreadOrigin::Spawned(provenance(parent, point)),
+            Origin::Fiber(parent, point) => ThreadOrigin::Fiber(provenance(parent, point)),
+            Origin::Library => ThreadOrigin::Library,
+        };
+        let name = record.name.as_deref().map(|name| String::from_utf8_lossy(name).into_owned());
+        threads.push(RawThread { id, name, origin });
+    }
+    threads
+}

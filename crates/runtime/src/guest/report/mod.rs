@@ -1,0 +1,9 @@
+//! Sends findings out of the process, as raw addresses, the moment they are found.
+
+mod describe;
+mod outbox;
+mod own_reporter;
+mod races;
+
+pub use outbox::*;
+pub use races::{add_benign_range, report_races};

@@ -1,0 +1,215 @@
+//! This process's end of the channel to the reporter.
+
+use super::own_reporter;
+use super::races::SeenRaces;
+use crate::base::kernel;
+use crate::base::spin::Spin;
+use crate::guest::modules;
+use crate::guest::startup::Strings;
+use crate::guest::thread::{self, local};
+use alloc::vec::Vec;
+use core::ffi::{CStr, c_char};
+use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
+use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
+use unrace_model::{Body, Gap, Message, Process, ProcessId, ThreadId};
+
+const FOUND: u8 = 66;
+const FAILED: u8 = 125;
+/// A reporter that has not answered in this many waits of a tenth of a second is given up.
+const PATIENCE: u32 = 1200;
+
+/// The channel of `unrace run`, if the process is part of one.
+static RUN: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
+static HAS_ANNOUNCED: AtomicBool = AtomicBool::new(false);
+
+pub static OUTBOX: Spin<Outbox> = Spin::new(Outbox {
+    process: None,
+    own_channel: None,
+    exit_status: None,
+    seen: SeenRaces::new(),
+});
+
+pub struct Outbox {
+    process: Option<Process>,
+    /// To the reporter that a program starts for itself when it is not part of a run.
+    own_channel: Option<Channel>,
+    exit_status: Option<u8>,
+    pub(super) seen: SeenRaces,
+}
+
+fn run_channel() -> Option<Channel> {
+    let base = RUN.load(Relaxed);
+    // SAFETY: `connect` mapped it, for good.
+    (!base.is_null()).then(|| unsafe { Channel::from_mapping(base) })
+}
+
+/// Joins the run that the environment names. Uses no heap.
+pub fn connect(environment: Strings) {
+    let Some(path) = environment.variable(channel::ENVIRONMENT_VARIABLE) else { return };
+    let flags = libc::O_RDWR | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
+    // SAFETY: the path is the end of a C string.
+    let file =
+        unsafe { kernel::call(libc::SYS_open, [path.as_ptr().addr(), flags as usize]) } as i32;
+    let fits = kernel::status_of(file).is_some_and(|status| status.st_size == channel::SIZE as i64);
+    let base = fits.then(|| kernel::map_shared(file, channel::SIZE)).flatten();
+    kernel::close(file);
+    let Some(base) = base.map(core::ptr::with_exposed_provenance_mut) else { return };
+    // SAFETY: a new mapping of the right size.
+    let channel = unsafe { Channel::from_mapping(base) };
+    match channel.check() {
+        Ok(()) => RUN.store(base, Relaxed),
+        Err(Mismatch::OtherVersion) => channel.count_loss(),
+        Err(Mismatch::NotAChannel) => {}
+    }
+}
+
+pub fn run_wide_thread_id() -> Option<ThreadId> {
+    run_channel().map(Channel::new_thread_id)
+}
+
+/// Copies what reports need, because programs overwrite their arguments and environment.
+pub fn describe_process(arguments: Strings, environment: Strings) {
+    macro_rules! text_from_hook {
+        ($hook:literal) => {{
+            let hook: usize;
+            // SAFETY: the program defines the hook with this type, or not at all; it returns a string.
+            unsafe {
+                core::arch::asm!(
+                    concat!(".weak ", $hook),
+                    concat!("mov {}, qword ptr [rip + ", $hook, "@GOTPCREL]"),
+                    out(reg) hook,
+                );
+                let hook = core::mem::transmute::<usize, Option<extern "C" fn() -> *const c_char>>(hook);
+                let text = hook.map(|hook| hook()).filter(|text| !text.is_null());
+                text.map_or(&b""[..], |text| CStr::from_ptr(text).to_bytes())
+            }
+        }};
+    }
+    let from_environment = environment.variable("TSAN_OPTIONS").unwrap_or_default();
+    let process = Process {
+        id: ProcessId(kernel::process_id()),
+        command: arguments.iter().map(<[u8]>::to_vec).collect(),
+        directory: kernel::read_link(c"/proc/self/cwd"),
+        tsan_options: [text_from_hook!("__tsan_default_options"), from_environment].join(&b' '),
+        default_suppressions: text_from_hook!("__tsan_default_suppressions").to_vec(),
+        modules: Vec::new(),
+    };
+    OUTBOX.lock().process = Some(process);
+}
+
+/// Instrumented code is about to run.
+pub fn announce_start() {
+    if HAS_ANNOUNCED.swap(true, Relaxed) {
+        return;
+    }
+    thread::enter(|_| {
+        let mut outbox = OUTBOX.lock();
+        let options = outbox.process.as_ref().map_or(&[][..], |process| &process.tsan_options);
+        // A file of suppressions that cannot be used should not wait for the first race to say so.
+        if run_channel().is_some() || options.windows(12).any(|word| word == b"suppressions") {
+            outbox.send(Body::Watching);
+        }
+    });
+}
+
+pub fn announce_modules() {
+    if HAS_ANNOUNCED.load(Relaxed) && run_channel().is_some() {
+        OUTBOX.lock().send(Body::Watching);
+    }
+}
+
+pub fn report_gap(gap: Gap) {
+    OUTBOX.lock().send(Body::Gap(gap));
+}
+
+/// The parent's own reporter ends with the parent, and its findings are not the child's.
+pub fn begin_child_process() {
+    let mut outbox = OUTBOX.lock();
+    if let Some(process) = &mut outbox.process {
+        process.id = ProcessId(kernel::process_id());
+    }
+    if run_channel().is_none() {
+        (outbox.own_channel, outbox.exit_status, outbox.seen) = (None, None, SeenRaces::new());
+    }
+}
+
+/// Has the summary printed. Returns the status to exit with, if it is not the program's own.
+pub fn finish() -> Option<u8> {
+    if local().in_vfork.get() {
+        return None;
+    }
+    thread::enter(|_| {
+        let mut outbox = OUTBOX.lock();
+        if outbox.own_channel.is_some() {
+            outbox.send(Body::Exiting);
+            outbox.own_channel = None;
+        }
+        outbox.exit_status
+    })?
+}
+
+impl Outbox {
+    /// Returns the record, and whether the reporter took it as a finding. Does not return if the
+    /// reporter says to halt.
+    pub(super) fn send(&mut self, body: Body) -> Option<(Record, bool)> {
+        let process = Process { modules: modules::all(), ..self.process.clone()? };
+        let message = Message { process, body };
+        let is_alone = run_channel().is_none();
+        if is_alone && self.own_channel.is_none() {
+            self.own_channel = own_reporter::start();
+        }
+        let channel = run_channel().or(self.own_channel)?;
+        let record = channel.append(&message.encode())?;
+        kernel::wake_all(channel.doorbell());
+        let is_finding = matches!(message.body, Body::Finding(_));
+        if !is_finding && !is_alone {
+            return None;
+        }
+        let status = match await_answer(channel, record) {
+            Some(Answer::Halt(status)) => kernel::exit(status),
+            Some(Answer::FailAtExit(status)) => Some(status),
+            Some(Answer::Continue) => None,
+            None => {
+                own_reporter::print_raw(&message);
+                is_finding.then_some(FOUND)
+            }
+        };
+        if is_alone {
+            self.exit_status = status.or(self.exit_status);
+        }
+        Some((record, status.is_some()))
+    }
+}
+
+fn await_answer(channel: Channel, record: Record) -> Option<Answer> {
+    for _ in 0..PATIENCE {
+        let reporter = channel.reporter().0;
+        if record.answer().is_some() || reporter == 0 || !kernel::process_exists(reporter) {
+            break;
+        }
+        kernel::wait(record.state(), UNANSWERED, 100_000_000);
+    }
+    record.answer()
+}
+
+pub struct StandardError;
+
+impl Write for StandardError {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        kernel::write_error(text.as_bytes());
+        Ok(())
+    }
+}
+
+/// Ends the process. Takes no lock and uses no heap, because either may be what failed.
+pub fn fail(reason: fmt::Arguments) -> ! {
+    let _ = writeln!(StandardError, "unrace: {reason}");
+    let process = Process { id: ProcessId(kernel::process_id()), ..Process::default() };
+    let message = Message { process, body: Body::Gap(Gap::RuntimeFailed) };
+    if let (Some(channel), Some(encoded)) = (run_channel(), message.encode_into(&mut [0; 64])) {
+        channel.append(encoded);
+        kernel::wake_all(channel.doorbell());
+    }
+    kernel::exit(FAILED)
+}

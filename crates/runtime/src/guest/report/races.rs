@@ -1,0 +1,129 @@
+//! Turns the races that a thread has run into into findings, each pair of points once.
+
+use super::{OUTBOX, describe};
+use crate::guest::modules;
+use crate::guest::thread::{Thread, registry};
+use crate::shadow::Race;
+use crate::sites::{self, Deed, Node, SiteId};
+use alloc::{collections::BTreeMap, vec, vec::Vec};
+use core::ops::Range;
+use unrace_detect::FastTrack;
+use unrace_model::channel::Record;
+use unrace_model::{
+    AccessKind, Action, Body, Certainty, FindingKind, RawEvent, RawFinding, ThreadId,
+};
+
+/// Once two instructions have raced under this many different stacks, further ones are only counted.
+const STACKS_PER_PAIR: u32 = 256;
+
+pub struct SeenRaces {
+    by_points: BTreeMap<[SiteId; 2], Record>,
+    by_instructions: BTreeMap<[usize; 2], (u32, Record)>,
+    /// Memory on which the program has said that races are meant.
+    benign: Vec<Range<usize>>,
+}
+
+impl SeenRaces {
+    pub const fn new() -> Self {
+        Self { by_points: BTreeMap::new(), by_instructions: BTreeMap::new(), benign: Vec::new() }
+    }
+
+    /// Counts the race if it is not new.
+    fn absorbs(&self, race: &Race) -> bool {
+        let frequent = || {
+            self.by_instructions
+                .get(&instructions(race))
+                .filter(|(stacks, _)| *stacks >= STACKS_PER_PAIR)
+        };
+        let record = self.by_points.get(&points(race)).or_else(|| Some(&frequent()?.1));
+        self.benign.iter().any(|range| range.contains(&race.address))
+            || record.inspect(|record| record.count_repeat()).is_some()
+    }
+}
+
+pub fn add_benign_range(range: Range<usize>) {
+    let benign = &mut OUTBOX.lock().seen.benign;
+    if !benign.contains(&range) {
+        benign.push(range);
+    }
+}
+
+fn points(race: &Race) -> [SiteId; 2] {
+    [race.point.min(race.earlier_point), race.point.max(race.earlier_point)]
+}
+
+fn instructions(race: &Race) -> [usize; 2] {
+    let [first, second] = points(race).map(|point| match sites::node(point) {
+        Some(Node::Point { pc, .. }) => pc,
+        _ => 0,
+    });
+    [first.min(second), first.max(second)]
+}
+
+#[cold]
+#[inline(never)]
+pub fn report_races(thread: &mut Thread) {
+    while let Some(race) = thread.recorder.races.pop() {
+        if OUTBOX.lock().seen.absorbs(&race) {
+            continue;
+        }
+        let finding = finding(thread, &race);
+        // A library that is not watched gives no sign when it is loaded.
+        if !finding
+            .events
+            .iter()
+            .flat_map(|event| &event.stack.frames)
+            .all(|&pc| modules::is_known(pc))
+        {
+            modules::refresh(modules::Moment::Later);
+        }
+        let mut outbox = OUTBOX.lock();
+        if !outbox.seen.absorbs(&race)
+            && let Some((record, is_reported)) = outbox.send(Body::Finding(finding))
+        {
+            outbox.seen.by_points.insert(points(&race), record);
+            if is_reported {
+                outbox.seen.by_instructions.entry(instructions(&race)).or_insert((0, record)).0 +=
+                    1;
+            }
+        }
+    }
+}
+
+fn finding(thread: &Thread, race: &Race) -> RawFinding {
+    let mut later = event(thread.id, race.kind, race.point);
+    later.size = later.size.or(Some(thread.range_size as u64));
+    later.locks = thread
+        .held
+        .all()
+        .iter()
+        .map(|held| describe::lock(held.address, held.mode, held.acquired))
+        .collect();
+    let earlier_thread = registry::lock().holder(race.earlier_epoch).unwrap_or_default();
+    let mut finding = RawFinding {
+        kind: FindingKind::DataRace,
+        analyser: FastTrack::NAME.into(),
+        certainty: Certainty::Observed,
+        location: Some(describe::location(race.address)),
+        events: vec![later, event(earlier_thread, race.earlier_kind, race.earlier_point)],
+        threads: Vec::new(),
+    };
+    finding.threads = describe::threads_in(&finding);
+    finding
+}
+
+fn event(thread: ThreadId, kind: AccessKind, point: SiteId) -> RawEvent {
+    let (deed, locks) = match sites::node(point) {
+        Some(Node::Point { deed, locks, .. }) => (deed, locks),
+        _ => (&Deed::Range, SiteId::NONE),
+    };
+    let action = match (deed, kind) {
+        (Deed::Free(_), _) => Action::Free,
+        (_, AccessKind::Read) => Action::Read,
+        (_, AccessKind::Write) => Action::Write,
+        (_, AccessKind::AtomicRead) => Action::AtomicRead,
+        (_, AccessKind::AtomicWrite) => Action::AtomicWrite,
+    };
+    let size = if let Deed::Access(size) = deed { Some(u64::from(*size)) } else { None };
+    RawEvent { action, size, thread, stack: describe::stack(point), locks: describe::locks(locks) }
+}

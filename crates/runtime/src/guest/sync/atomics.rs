@@ -1,0 +1,119 @@
+//! Atomic operations. The real operation and its effect on the clocks must be one step, so the
+//! runtime performs the operation, under the lock of the location's object.
+
+use super::objects::{self, Handle};
+use crate::guest::caller::Caller;
+use crate::guest::memory;
+use crate::guest::thread::{self, Thread};
+use unrace_detect::sync::Atomic;
+use unrace_model::{AccessKind, AtomicEffect, MemoryOrder};
+
+#[derive(Clone, Copy)]
+pub struct Location {
+    pub caller: Caller,
+    pub address: usize,
+    pub size: usize,
+}
+
+impl Location {
+    #[inline(always)]
+    fn record(self, thread: &mut Thread, kind: AccessKind) {
+        memory::record(thread, self.caller, self.address, self.size, kind);
+    }
+}
+
+/// `read` may run more than once.
+#[inline(always)]
+pub fn load<T>(location: Location, order: MemoryOrder, read: impl Fn() -> T) -> T {
+    let watched = thread::enter(|thread| {
+        let value = loop {
+            match objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0) {
+                Some(object) => break load_with(thread, &object, order, &read),
+                None => {
+                    let value = read();
+                    // The first release makes the object before it stores.
+                    if thread.ignoring_sync > 0
+                        || objects::find::<Atomic>(location.address).is_none()
+                    {
+                        break value;
+                    }
+                }
+            }
+        };
+        location.record(thread, AccessKind::AtomicRead);
+        value
+    });
+    watched.unwrap_or_else(read)
+}
+
+/// Takes no lock if there is nothing new to learn, so that spinning threads write nothing.
+#[inline(always)]
+fn load_with<T>(
+    thread: &mut Thread,
+    object: &Handle<Atomic>,
+    order: MemoryOrder,
+    read: &impl Fn() -> T,
+) -> T {
+    let place = object.0 as usize % thread.objects.last_read.len();
+    let version = object.version();
+    let value = read();
+    // Versions are even, which leaves a bit for how the location was read.
+    let (index, seen) = thread.objects.last_read[place];
+    let is_known = (index == object.0
+        && (seen == version + 1 || (seen == version && !order.acquires())))
+        || object.summary().is_some_and(|epoch| thread.recorder.clock().known().knows(epoch));
+    if is_known && version.is_multiple_of(2) && object.version() == version {
+        return value;
+    }
+    object.inspect(thread, |thread, atomic| {
+        thread.recorder.synchronise(|clock| atomic.read(clock, AtomicEffect::Load, order));
+        thread.objects.last_read[place] =
+            (object.0, object.version() - 1 + u64::from(order.acquires()));
+        read()
+    })
+}
+
+/// An operation that may write, with `order` if it does. `perform` runs once, and says what it did.
+#[inline(always)]
+pub fn modify<T>(
+    location: Location,
+    order: MemoryOrder,
+    perform: impl Fn() -> (T, AtomicEffect, MemoryOrder),
+) -> T {
+    let watched = thread::enter(|thread| {
+        let may_publish = order.releases() || thread.recorder.clock().has_fenced();
+        let object = match objects::find::<Atomic>(location.address) {
+            _ if thread.ignoring_sync > 0 => None,
+            None if may_publish => Some(objects::find_or_create(thread, location.address)),
+            found => found,
+        };
+        let Some(object) = object else {
+            let (value, effect, order) = perform();
+            if let Some(late) =
+                objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0)
+            {
+                late.inspect(thread, |thread, atomic| {
+                    thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
+                });
+            }
+            location.record(thread, effect.access_kind());
+            return value;
+        };
+        object.change(thread, |thread, atomic| {
+            let (value, effect, order) = perform();
+            thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
+            location.record(thread, effect.access_kind());
+            thread.recorder.synchronise(|clock| atomic.write(clock, effect, order));
+            value
+        })
+    });
+    watched.unwrap_or_else(|| perform().0)
+}
+
+pub fn fence(order: MemoryOrder) {
+    thread::enter(|thread| {
+        if thread.ignoring_sync == 0 {
+            thread.recorder.synchronise(|clock| clock.fence(order));
+        }
+    });
+}

@@ -1,0 +1,100 @@
+//! Synchronisation in the tested process: finds the object that an operation is about, and applies
+//! the meaning that [`unrace_detect::sync`] gives it.
+
+pub mod atomics;
+pub mod descriptors;
+pub mod locks;
+mod objects;
+pub mod waits;
+
+pub use descriptors::POLLED;
+pub use locks::release_all_locks;
+pub use objects::{ObjectCache, forget_objects, recover_after_fork};
+
+use super::thread::{self, Thread};
+use unrace_detect::sync::Atomic;
+use unrace_detect::{Epoch, ThreadClock, VectorClock};
+use unrace_model::{AtomicEffect, MemoryOrder};
+
+/// Something that threads synchronise through and that has no address. It gets one that no program
+/// can own. Keys that are far apart may share an address, which can only add order.
+#[derive(Clone, Copy)]
+pub enum Topic {
+    LibraryThreads,
+    Loader,
+    /// All timers that send signals.
+    Timers,
+    Signal(i32),
+    /// A pipe, a file or a socket's inbox, by its inode.
+    Inode(u64),
+    EventCounter(i32),
+    /// All writes to a family of descriptors.
+    AnyOf(descriptors::Family),
+    /// The writes to a family of descriptors whose reader is not known.
+    UnaddressedOf(descriptors::Family),
+    /// A registration with `epoll`, by its user data.
+    Registration(u64),
+    SystemV(i32),
+}
+
+impl Topic {
+    pub fn address(self) -> usize {
+        const FIRST: usize = 1 << 40;
+        const KEYS: u64 = 65_521;
+        let (group, key) = match self {
+            Self::LibraryThreads => (0, 0),
+            Self::Loader => (0, 1),
+            Self::Timers => (0, 2),
+            Self::Signal(signal) => (1, signal as u64),
+            Self::Inode(inode) => (2, inode),
+            Self::EventCounter(file) => (3, file as u64),
+            Self::AnyOf(family) => (4, family as u64),
+            Self::UnaddressedOf(family) => (5, family as u64),
+            Self::Registration(data) => (6, data),
+            Self::SystemV(id) => (7, id as u64),
+        };
+        FIRST + (group * KEYS + key % KEYS) as usize * 8
+    }
+}
+
+/// What the thread has done comes before every later [`acquire`] of `address`. Both share their
+/// state with atomic operations on the address, as annotations for ThreadSanitizer expect.
+pub fn release(address: usize) {
+    thread::enter(|thread| release_in(thread, address));
+}
+
+pub fn acquire(address: usize) {
+    thread::enter(|thread| acquire_in(thread, address));
+}
+
+fn release_in(thread: &mut Thread, address: usize) {
+    if thread.ignoring_sync == 0 {
+        objects::change(thread, address, |thread, atomic: &mut Atomic| {
+            let (effect, order) = (AtomicEffect::Update, MemoryOrder::Release);
+            thread.recorder.synchronise(|clock| atomic.write(clock, effect, order));
+        });
+    }
+}
+
+fn acquire_in(thread: &mut Thread, address: usize) {
+    if thread.ignoring_sync == 0
+        && let Some(object) = objects::find::<Atomic>(address)
+    {
+        object.inspect(thread, |thread, atomic| {
+            thread
+                .recorder
+                .synchronise(|clock| atomic.read(clock, AtomicEffect::Load, MemoryOrder::Acquire));
+        });
+    }
+}
+
+/// All that was released to `address`, for a thread that does not exist yet.
+pub fn released_to(address: usize) -> VectorClock {
+    let mut clock = ThreadClock::new(Epoch::BEGINNING, VectorClock::new());
+    if let Some(object) = objects::find::<Atomic>(address) {
+        object.inspect_without_thread(|atomic| {
+            atomic.read(&mut clock, AtomicEffect::Load, MemoryOrder::Acquire)
+        });
+    }
+    clock.known().clone()
+}

@@ -1,0 +1,310 @@
+//! The state of every lock, atomic, semaphore and barrier, found from its address.
+//!
+//! A plane gives each word the head of a chain of objects. Finding one takes no lock. Each has a
+//! version that is odd while it is locked, so that readers can also tell that nothing changed.
+
+use crate::base::layout::{self, WORD};
+use crate::base::page_set::PageSet;
+use crate::base::spin::{Spin, wait_until};
+use crate::guest::thread::Thread;
+use alloc::{sync::Arc, vec::Vec};
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
+use unrace_detect::sync::{Atomic, Barrier, Lock, Semaphore};
+use unrace_detect::{Epoch, Slot, Tick};
+
+const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
+/// Free objects move between a thread and the common pool in batches.
+const BATCH: usize = 64;
+
+static NEXT_UNUSED: AtomicUsize = AtomicUsize::new(BATCH);
+static POOL: Spin<Vec<u32>> = Spin::new(Vec::new());
+
+#[derive(Default)]
+pub struct LockState {
+    pub lock: Lock,
+    /// Decided when it is first taken: see [`crate::guest::thread::Held::is_named`].
+    pub is_named: Option<bool>,
+}
+
+/// Shared with those who wait, because the first to leave may destroy the barrier.
+pub type BarrierState = Option<Arc<Spin<Barrier>>>;
+
+#[repr(u8)]
+pub enum State {
+    Unused = 0,
+    Lock(LockState),
+    Atomic(Atomic),
+    Semaphore(Semaphore),
+    Barrier(BarrierState),
+}
+
+pub trait Kind: Default {
+    /// Objects of different kinds may share an address, as a home-made lock and its atomic do.
+    const TAG: usize;
+    fn within(state: &mut State) -> &mut Self;
+    fn summary(&self) -> Option<Epoch> {
+        None
+    }
+}
+
+macro_rules! kind {
+    ($type:ty, $variant:ident, $tag:literal $(, $summary:item)?) => {
+        impl Kind for $type {
+            const TAG: usize = $tag;
+            #[inline(always)]
+            fn within(state: &mut State) -> &mut Self {
+                if !matches!(state, State::$variant(_)) {
+                    *state = State::$variant(Self::default());
+                }
+                let State::$variant(value) = state else { unreachable!() };
+                value
+            }
+            $($summary)?
+        }
+    };
+}
+kind!(LockState, Lock, 0);
+kind!(Semaphore, Semaphore, 1);
+kind!(BarrierState, Barrier, 2);
+kind!(
+    Atomic,
+    Atomic,
+    3,
+    fn summary(&self) -> Option<Epoch> {
+        Atomic::summary(self)
+    }
+);
+
+#[repr(C, align(64))]
+struct Object {
+    version: AtomicU64,
+    /// The address and the kind.
+    key: AtomicUsize,
+    /// A copy of [`Kind::summary`], for readers without the lock.
+    summary: AtomicU64,
+    next: AtomicU32,
+    state: UnsafeCell<State>,
+}
+
+const NO_SUMMARY: u64 = u64::MAX;
+
+#[derive(Default)]
+pub struct ObjectCache {
+    free: Vec<u32>,
+    /// Set before an object is locked, so that it can be undone for a thread that `fork` left behind.
+    locked: u32,
+    /// The versions of the atomics last read, by their index.
+    pub(super) last_read: [(u32, u64); 16],
+}
+
+impl ObjectCache {
+    pub fn abandon_lock(&mut self) {
+        let object = object(core::mem::take(&mut self.locked));
+        if object.version.load(Relaxed) % 2 == 1 {
+            // SAFETY: the holder is gone. Its work may be half done, so the state is not dropped.
+            unsafe { object.state.get().write(State::Unused) };
+            object.version.fetch_add(1, Release);
+        }
+    }
+
+    #[inline]
+    fn take(&mut self) -> u32 {
+        if self.free.is_empty() {
+            self.refill();
+        }
+        self.free.pop().expect("refilled")
+    }
+
+    #[cold]
+    fn refill(&mut self) {
+        let mut pool = POOL.lock();
+        let kept = pool.len().saturating_sub(BATCH);
+        self.free.extend(pool.drain(kept..));
+        if self.free.is_empty() {
+            let first = NEXT_UNUSED.fetch_add(BATCH, Relaxed);
+            assert!(first + BATCH < layout::TABLE_SIZE / size_of::<Object>(), "out of memory");
+            self.free.extend((first as u32..(first + BATCH) as u32).rev());
+        }
+    }
+
+    fn give_back(&mut self, index: u32) {
+        self.free.push(index);
+        if self.free.len() >= 2 * BATCH {
+            POOL.lock().extend(self.free.drain(..BATCH));
+        }
+    }
+}
+
+impl Drop for ObjectCache {
+    fn drop(&mut self) {
+        POOL.lock().append(&mut self.free);
+    }
+}
+
+#[inline(always)]
+fn object(index: u32) -> &'static Object {
+    // SAFETY: inside the table of objects; zeros are an unused object.
+    unsafe { layout::at(layout::OBJECTS + index as usize * size_of::<Object>()) }
+}
+
+#[inline(always)]
+fn head(address: usize) -> &'static AtomicU32 {
+    // SAFETY: inside the plane of heads.
+    unsafe { layout::at(layout::OBJECT_HEADS + address % layout::INDEX_SPACE / WORD * 4) }
+}
+
+pub struct Handle<K>(pub u32, PhantomData<K>);
+
+#[inline(always)]
+fn key_of<K: Kind>(address: usize) -> usize {
+    address << 2 | K::TAG
+}
+
+#[inline(always)]
+fn search<K: Kind>(mut index: u32, address: usize) -> Option<Handle<K>> {
+    while index != 0 && object(index).key.load(Acquire) != key_of::<K>(address) {
+        index = object(index).next.load(Acquire);
+    }
+    (index != 0).then_some(Handle(index, PhantomData))
+}
+
+#[inline(always)]
+pub fn find<K: Kind>(address: usize) -> Option<Handle<K>> {
+    search(head(address).load(Acquire), address)
+}
+
+#[inline(always)]
+pub fn find_or_create<K: Kind>(thread: &mut Thread, address: usize) -> Handle<K> {
+    find(address).unwrap_or_else(|| create(&mut thread.objects, address))
+}
+
+#[inline(never)]
+fn create<K: Kind>(cache: &mut ObjectCache, address: usize) -> Handle<K> {
+    let index = cache.take();
+    object(index).key.store(key_of::<K>(address), Relaxed);
+    PAGES_WITH_OBJECTS.insert(address);
+    loop {
+        let first = head(address).load(Acquire);
+        if let Some(theirs) = search(first, address) {
+            cache.give_back(index);
+            return theirs;
+        }
+        object(index).next.store(first, Relaxed);
+        if head(address).compare_exchange(first, index, AcqRel, Relaxed).is_ok() {
+            return Handle(index, PhantomData);
+        }
+    }
+}
+
+#[inline(always)]
+pub fn change<K: Kind, R>(
+    thread: &mut Thread,
+    address: usize,
+    work: impl FnOnce(&mut Thread, &mut K) -> R,
+) -> R {
+    find_or_create(thread, address).change(thread, work)
+}
+
+impl<K: Kind> Handle<K> {
+    #[inline(always)]
+    pub fn change<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &mut K) -> R) -> R {
+        holding(thread, self.0, 2, |thread, state| {
+            let value = K::within(state);
+            let result = work(thread, value);
+            let pack = |epoch: Epoch| u64::from(epoch.slot.0) << 32 | u64::from(epoch.tick.0);
+            object(self.0).summary.store(value.summary().map_or(NO_SUMMARY, pack), Relaxed);
+            result
+        })
+    }
+
+    /// Leaves the version as it was.
+    #[inline(always)]
+    pub fn inspect<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &K) -> R) -> R {
+        holding(thread, self.0, 0, |thread, state| work(thread, K::within(state)))
+    }
+
+    pub fn inspect_without_thread(&self, work: impl FnOnce(&K)) {
+        object(self.0).locked(0, |state| work(K::within(state)));
+    }
+
+    /// Odd while the object is locked.
+    #[inline(always)]
+    pub fn version(&self) -> u64 {
+        object(self.0).version.load(Acquire)
+    }
+
+    /// Only good if the version is even, and the same before and after.
+    #[inline(always)]
+    pub fn summary(&self) -> Option<Epoch> {
+        let packed = object(self.0).summary.load(Acquire);
+        (packed != NO_SUMMARY)
+            .then_some(Epoch { slot: Slot((packed >> 32) as u32), tick: Tick(packed as u32) })
+    }
+}
+
+#[inline(always)]
+fn holding<R>(
+    thread: &mut Thread,
+    index: u32,
+    step: u64,
+    work: impl FnOnce(&mut Thread, &mut State) -> R,
+) -> R {
+    thread.objects.locked = index;
+    compiler_fence(SeqCst);
+    let result = object(index).locked(step, |state| work(thread, state));
+    compiler_fence(SeqCst);
+    thread.objects.locked = 0;
+    result
+}
+
+impl Object {
+    #[inline(always)]
+    fn locked<R>(&self, step: u64, work: impl FnOnce(&mut State) -> R) -> R {
+        while self.version.fetch_or(1, Acquire) & 1 != 0 {
+            wait_until(|| self.version.load(Relaxed).is_multiple_of(2));
+        }
+        // SAFETY: the lock is held.
+        let result = work(unsafe { &mut *self.state.get() });
+        self.version.store(self.version.load(Relaxed) - 1 + step, Release);
+        result
+    }
+}
+
+/// Drops the objects in a range of memory.
+#[inline]
+pub fn forget_objects(thread: &mut Thread, start: usize, size: usize) {
+    PAGES_WITH_OBJECTS.drain(layout::indices(start, size), |run| {
+        for word in run.start / WORD..run.end.div_ceil(WORD) {
+            if head(word * WORD).load(Relaxed) != 0 {
+                drop_chain(thread, head(word * WORD).swap(0, AcqRel));
+            }
+        }
+    });
+}
+
+#[inline(never)]
+fn drop_chain(thread: &mut Thread, mut index: u32) {
+    while index != 0 {
+        let next = object(index).next.load(Relaxed);
+        holding(thread, index, 2, |_, state| {
+            match state {
+                // Keeps the clock's memory, for reference counts that come and go.
+                State::Atomic(atomic) => atomic.clear(),
+                _ => *state = State::Unused,
+            }
+            object(index).summary.store(0, Relaxed);
+        });
+        thread.objects.give_back(index);
+        index = next;
+    }
+}
+
+/// # Safety
+/// Only in the child of a `fork`, before it uses this module.
+pub unsafe fn recover_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { POOL.recover(Vec::new) }
+}

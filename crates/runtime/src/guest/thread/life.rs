@@ -1,0 +1,219 @@
+//! Threads and fibers start, end and are joined.
+
+use super::registry::{self, Origin, Running};
+use super::{Thread, enter, leave, local};
+use crate::base::kernel;
+use crate::guest::caller::Caller;
+use crate::guest::sync::{self, Topic};
+use crate::guest::{memory, startup};
+use core::ffi::c_void;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use unrace_detect::VectorClock;
+use unrace_model::ThreadId;
+
+/// The C library calls destructors of thread-specific data in this many rounds.
+const DESTRUCTOR_ROUNDS: usize = 4;
+/// More than this of the main thread's stack is not named as such in reports.
+const MAIN_STACK_LIMIT: u64 = 1 << 30;
+
+static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// A thread that has its place in the order, and is yet to start.
+#[derive(Clone, Copy)]
+pub struct Unborn {
+    pub id: ThreadId,
+    thread: *mut Thread,
+}
+
+pub fn adopt_main() {
+    unsafe extern "C" {
+        static __libc_stack_end: usize;
+    }
+    // SAFETY: the key is written by the call; the loader set the variable before we ran.
+    let top = unsafe {
+        libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(on_exit));
+        __libc_stack_end
+    };
+    let thread = registry::lock().add(Origin::Main, VectorClock::new(), false);
+    adopt(thread, || top - startup::stack_limit().rlim_cur.min(MAIN_STACK_LIMIT) as usize..top);
+}
+
+/// For a thread that the C library started by itself.
+pub(super) fn adopt_library_thread() {
+    // A signal handler must not find the thread half adopted.
+    crate::guest::intercept::with_signals_blocked(|| {
+        let known = sync::released_to(Topic::LibraryThreads.address());
+        let thread = registry::lock().add(Origin::Library, known, true);
+        adopt(thread, own_stack);
+    });
+}
+
+pub fn conceive(caller: Caller, is_detached: bool) -> Option<Unborn> {
+    enter(|parent| {
+        let origin = Origin::Spawned(parent.id, parent.point_of_call(caller, false));
+        let known = parent.recorder.synchronise(|clock| clock.publish());
+        let thread = registry::lock().add(origin, known, is_detached);
+        // SAFETY: nobody else has the new thread yet.
+        Unborn { id: unsafe { (*thread).id }, thread }
+    })
+}
+
+impl Unborn {
+    /// On the new thread, with signals blocked.
+    pub fn start(self) {
+        adopt(self.thread, own_stack);
+    }
+
+    /// On its creator, once the thread exists.
+    pub fn bind(self, handle: libc::pthread_t) {
+        enter(|_| registry::lock().bind(self.id, handle));
+    }
+
+    /// On its creator, if the thread could not be created.
+    pub fn abandon(self) {
+        enter(|_| drop(registry::lock().remove(self.id, false)));
+    }
+}
+
+fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
+    let local = local();
+    local.thread.set(thread);
+    // SAFETY: the state is this thread's from now on, and `idle` is still null.
+    let thread = unsafe { &mut *thread };
+    thread.calls.resume(local);
+    local.key.set(thread.recorder.key());
+    let stack = stack();
+    memory::forget(thread, stack.start, stack.len());
+    // SAFETY: the key exists.
+    let handle = unsafe {
+        libc::pthread_setspecific(EXIT_KEY.load(Relaxed), DESTRUCTOR_ROUNDS as *const c_void);
+        libc::pthread_self()
+    };
+    let mut registry = registry::lock();
+    registry.bind(thread.id, handle);
+    if let Some(live) = registry.live.get_mut(&thread.id) {
+        live.running = Some(Running { local, stack, thread_pointer: handle as usize });
+    }
+    local.set_recording(!registry.is_solitary());
+    drop(registry);
+    leave(local, thread);
+}
+
+fn own_stack() -> Range<usize> {
+    let (mut start, mut size) = (core::ptr::null_mut(), 0);
+    // SAFETY: the attributes are used only if they were filled in.
+    unsafe {
+        let mut attributes = core::mem::zeroed();
+        if libc::pthread_getattr_np(libc::pthread_self(), &mut attributes) == 0 {
+            libc::pthread_attr_getstack(&attributes, &mut start, &mut size);
+            libc::pthread_attr_destroy(&mut attributes);
+        }
+    }
+    start.addr()..start.addr() + size
+}
+
+/// Waits for the last round of destructors, so that it follows the program's own.
+unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
+    if rounds_left.addr() > 1 {
+        // SAFETY: the key exists.
+        unsafe {
+            libc::pthread_setspecific(EXIT_KEY.load(Relaxed), rounds_left.wrapping_byte_sub(1))
+        };
+        return;
+    }
+    enter(|thread| {
+        // The next owner of a robust mutex comes after the one that died with it.
+        sync::release_all_locks(thread);
+        let kernel_id = kernel::thread_id();
+        thread.exiting = Some(kernel_id);
+        let mut registry = registry::lock();
+        let Some(live) = registry.live.get_mut(&thread.id) else { return };
+        let running = live.running.take();
+        if live.is_detached {
+            registry.remove_when_gone(thread.id, kernel_id);
+        }
+        drop(registry);
+        if let Some(Running { stack, .. }) = running.filter(|_| kernel_id != kernel::process_id()) {
+            memory::forget(thread, stack.start, stack.len());
+        }
+    });
+}
+
+/// Must be asked before a join or detach, after which the handle may be another thread's.
+pub fn id_of(handle: libc::pthread_t) -> Option<ThreadId> {
+    enter(|_| registry::lock().find(handle))?
+}
+
+pub fn joined(id: ThreadId) {
+    enter(|thread| {
+        let ended = registry::lock().remove(id, true);
+        if let Some(ended) = ended {
+            thread.recorder.synchronise(|clock| clock.learn(ended.recorder.clock().known()));
+            update_recording(thread);
+        }
+    });
+}
+
+pub fn detached(id: ThreadId) {
+    enter(|_| {
+        let mut registry = registry::lock();
+        let Some(live) = registry.live.get_mut(&id) else { return };
+        live.is_detached = true;
+        // SAFETY: a thread that has stopped running set this before it took the registry's lock.
+        let exiting = live.running.is_none().then(|| unsafe { (*live.thread).exiting });
+        if let Some(kernel_id) = exiting.flatten() {
+            registry.remove_when_gone(id, kernel_id);
+        }
+    });
+}
+
+pub fn set_name(id: Option<ThreadId>, name: &[u8]) {
+    enter(|thread| {
+        if let Some(record) = registry::lock().record(id.unwrap_or(thread.id)) {
+            record.name = Some(name.into());
+        }
+    });
+}
+
+pub fn update_recording(thread: &Thread) {
+    if thread.ignoring_accesses > 0 {
+        return local().set_recording(false);
+    }
+    // Under the lock, so that a thread which appears meanwhile is not overlooked.
+    let registry = registry::lock();
+    local().set_recording(!registry.is_solitary());
+}
+
+pub fn create_fiber(caller: Caller) -> Option<*mut Thread> {
+    enter(|parent| {
+        let origin = Origin::Fiber(parent.id, parent.point_of_call(caller, false));
+        let known = parent.recorder.synchronise(|clock| clock.publish());
+        registry::lock().add(origin, known, true)
+    })
+}
+
+/// # Safety
+/// `fiber` must be a fiber or thread of this process that is not running elsewhere.
+pub unsafe fn switch_to_fiber(fiber: *mut Thread, orders: bool) {
+    let local = local();
+    let current = local.idle.get();
+    if current.is_null() || current == fiber {
+        return;
+    }
+    local.idle.set(core::ptr::null_mut());
+    // SAFETY: the caller's promise, and `idle` is null while both are borrowed.
+    let (current, fiber) = unsafe { (&mut *current, &mut *fiber) };
+    if orders {
+        fiber.recorder.synchronise(|clock| clock.learn(current.recorder.clock().known()));
+        current.recorder.synchronise(|clock| clock.tick());
+    }
+    (current.uses_fibers, fiber.uses_fibers) = (true, true);
+    current.calls.suspend(local);
+    fiber.calls.resume(local);
+    local.thread.set(fiber);
+    local.set_recording(fiber.ignoring_accesses == 0);
+    leave(local, fiber);
+    // Brings the key up to date.
+    enter(|_| ());
+}

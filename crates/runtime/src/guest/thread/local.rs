@@ -1,0 +1,116 @@
+//! The thread-local block, whose first part instrumented code reads directly.
+
+use super::Thread;
+use super::calls::Frame;
+use crate::guest::unwind::Cleanup;
+use crate::shadow::{Entry, repeat_mask};
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use unrace_model::abi;
+
+/// A cell that a signal handler may change at any moment.
+#[repr(transparent)]
+pub struct Volatile<T>(core::cell::UnsafeCell<T>);
+
+impl<T: Copy> Volatile<T> {
+    #[inline(always)]
+    pub fn get(&self) -> T {
+        // SAFETY: no reference to the value exists, and it is one machine word at most.
+        unsafe { self.0.get().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: T) {
+        // SAFETY: as in `get`.
+        unsafe { self.0.get().write_volatile(value) }
+    }
+}
+
+/// Starts as zeros: a thread that the runtime has not met, and that records nothing.
+#[repr(C)]
+pub struct Local {
+    pub key: Volatile<Entry>,
+    /// The offset of the innermost frame in `frames`, in bytes.
+    pub call_depth: Volatile<usize>,
+    pub call_depth_limit: Volatile<usize>,
+    pub frames: Volatile<*mut Frame>,
+    /// `thread`, while the runtime is not at work.
+    pub idle: Volatile<*mut Thread>,
+    pub deferred_signals: Volatile<u64>,
+    recording: AtomicBool,
+    /// A child of `vfork` is running on this thread's memory.
+    pub in_vfork: Volatile<bool>,
+    pub thread: Volatile<*mut Thread>,
+    pub cleanups: Volatile<*const Cleanup>,
+    /// The `pthread_once` that is about to run its routine.
+    pub once: Volatile<usize>,
+    masks: Masks,
+}
+
+/// By kind and size of access, then by its offset in the word. Zeros make every access a repeat.
+#[repr(C, align(128))]
+struct Masks([[AtomicU64; 8]; 8]);
+
+const _: () = {
+    assert!(offset_of!(Local, key) == abi::KEY_OFFSET);
+    assert!(offset_of!(Local, call_depth) == abi::CALL_DEPTH_OFFSET);
+    assert!(offset_of!(Local, masks) == abi::masks_offset(1, false));
+    assert!(offset_of!(Local, masks) + 7 * 64 == abi::masks_offset(8, true));
+};
+
+/// Must match [`abi::THREAD_SYMBOL`]; programs do not link otherwise.
+macro_rules! local_symbol {
+    () => {
+        "__unrace_thread_v1"
+    };
+}
+pub(in crate::guest) use local_symbol;
+
+core::arch::global_asm!(
+    ".pushsection .tbss,\"awT\",@nobits",
+    concat!(".globl ", local_symbol!()),
+    concat!(".type ", local_symbol!(), ",@tls_object"),
+    ".p2align 7",
+    concat!(local_symbol!(), ": .zero {size}"),
+    concat!(".size ", local_symbol!(), ", {size}"),
+    ".popsection",
+    size = const size_of::<Local>(),
+);
+
+#[inline(always)]
+pub fn local() -> &'static Local {
+    let block: *const Local;
+    // SAFETY: the block above, of the calling thread. It lives as long as the thread can use it.
+    unsafe {
+        core::arch::asm!(
+            "mov {block}, qword ptr fs:[0]",
+            concat!("lea {block}, [{block} + ", local_symbol!(), "@tpoff]"),
+            block = out(reg) block,
+            options(pure, readonly, nostack, preserves_flags),
+        );
+        &*block
+    }
+}
+
+impl Local {
+    #[inline(always)]
+    pub fn is_recording(&self) -> bool {
+        self.recording.load(Relaxed)
+    }
+
+    pub fn set_recording(&self, recording: bool) {
+        if self.recording.swap(recording, Relaxed) == recording {
+            return;
+        }
+        for (row, masks) in self.masks.0.iter().enumerate() {
+            for (offset, mask) in masks.iter().enumerate() {
+                let bits = repeat_mask(offset, 1 << (row % 4), row >= 4);
+                mask.store(if recording { bits } else { 0 }, Relaxed);
+            }
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.idle.get().is_null() && !self.thread.get().is_null()
+    }
+}

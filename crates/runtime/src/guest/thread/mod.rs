@@ -1,0 +1,166 @@
+//! The runtime's state for one thread or fiber, and the one way to get at it.
+
+pub mod calls;
+mod held;
+mod life;
+mod local;
+pub mod registry;
+
+pub use held::Held;
+pub use life::*;
+pub(super) use local::local_symbol;
+pub use local::{Local, local};
+
+use super::caller::Caller;
+use super::sync::ObjectCache;
+use super::{intercept, modules, report, startup};
+use crate::base::id_table::scramble;
+use crate::shadow::{Recorder, TICK_LIMIT};
+use crate::sites::{self, Deed, Node, SiteId};
+use calls::CallStack;
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use held::HeldLocks;
+use unrace_detect::ThreadClock;
+use unrace_model::ThreadId;
+
+/// No single event ticks this often.
+const SPARE_TICKS: u32 = 1 << 20;
+
+#[repr(align(64))]
+pub struct Thread {
+    pub id: ThreadId,
+    pub recorder: Recorder,
+    pub held: HeldLocks,
+    pub objects: ObjectCache,
+    pub calls: CallStack,
+    /// How deep the thread is in annotations that hide its accesses, or its synchronisation.
+    pub ignoring_accesses: u32,
+    pub ignoring_sync: u32,
+    /// The size of the latest access to a range, for its report.
+    pub range_size: usize,
+    /// It is a fiber, or has switched to one.
+    pub uses_fibers: bool,
+    /// Its id in the kernel, once it has begun to exit.
+    pub exiting: Option<u32>,
+}
+
+/// Runs `work` with the calling thread's state. Does nothing if the runtime is calling itself, or
+/// has not started. Signals wait until `work` is done, and races found in it are then reported.
+#[inline(always)]
+pub fn enter<R>(work: impl FnOnce(&mut Thread) -> R) -> Option<R> {
+    let local = local();
+    if local.idle.get().is_null() && !adopt_if_new() {
+        return None;
+    }
+    enter_to_record(|thread| {
+        let result = work(thread);
+        if thread.recorder.clock().epoch().tick.0 >= TICK_LIMIT - SPARE_TICKS {
+            registry::renew_slot(thread);
+        }
+        local.key.set(thread.recorder.key());
+        result
+    })
+}
+
+/// As [`enter`], for work that does not change the thread's clock.
+#[inline(always)]
+pub fn enter_to_record<R>(work: impl FnOnce(&mut Thread) -> R) -> Option<R> {
+    let local = local();
+    // SAFETY: the state is this thread's alone, and `idle` is null for as long as it is borrowed.
+    let thread = unsafe { local.idle.get().as_mut()? };
+    local.idle.set(core::ptr::null_mut());
+    compiler_fence(SeqCst);
+    let result = work(thread);
+    if !thread.recorder.races.is_empty() {
+        report::report_races(thread);
+    }
+    leave(local, thread);
+    Some(result)
+}
+
+#[inline(always)]
+fn leave(local: &Local, thread: *mut Thread) {
+    compiler_fence(SeqCst);
+    local.idle.set(thread);
+    compiler_fence(SeqCst);
+    if local.deferred_signals.get() != 0 {
+        intercept::deliver_deferred_signals();
+    }
+}
+
+/// For a signal handler that jumps out of a fault inside the runtime.
+pub fn leave_abruptly() {
+    let local = local();
+    if local.is_busy() {
+        // SAFETY: whoever borrowed the state is about to be jumped over.
+        unsafe { (*local.thread.get()).abandon_locks() };
+        leave(local, local.thread.get());
+    }
+}
+
+#[cold]
+fn adopt_if_new() -> bool {
+    let is_new = local().thread.get().is_null() && startup::is_done();
+    if is_new {
+        adopt_library_thread();
+    }
+    is_new
+}
+
+impl Thread {
+    fn new(id: ThreadId, clock: ThreadClock) -> Self {
+        Self {
+            id,
+            recorder: Recorder::new(clock),
+            held: HeldLocks::default(),
+            objects: ObjectCache::default(),
+            calls: CallStack::new(),
+            ignoring_accesses: 0,
+            ignoring_sync: 0,
+            range_size: 0,
+            uses_fibers: false,
+            exiting: None,
+        }
+    }
+
+    fn abandon_locks(&mut self) {
+        self.recorder.abandon_claim();
+        self.objects.abandon_lock();
+    }
+
+    /// The point of one of the program's own accesses, with its stack and the locks held.
+    #[inline(always)]
+    pub fn point(&self, pc: usize, deed: &'static Deed) -> SiteId {
+        let key = calls::context().wrapping_add(self.held.key()).wrapping_add(pc as u64);
+        sites::find(key).unwrap_or_else(|| self.new_point(key, Caller { pc, deed }, None, true))
+    }
+
+    /// The point of a call of an intercepted function, perhaps by way of unwatched code.
+    #[inline(always)]
+    pub fn point_of_call(&self, caller: Caller, with_locks: bool) -> SiteId {
+        let via = if modules::is_watched(caller.pc) { None } else { calls::innermost_call() };
+        let detail = via.unwrap_or(0).rotate_left(20) ^ (&raw const *caller.deed).addr();
+        let key = calls::context()
+            .wrapping_add(if with_locks { self.held.key() } else { 0 })
+            .wrapping_add(caller.pc as u64)
+            .wrapping_add(scramble(detail as u64));
+        sites::find(key).unwrap_or_else(|| self.new_point(key, caller, via, with_locks))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn new_point(&self, key: u64, caller: Caller, via: Option<usize>, with_locks: bool) -> SiteId {
+        let Caller { pc, deed } = caller;
+        let whole = || {
+            let stack = calls::intern(via)?;
+            let locks = if with_locks { self.held.intern()? } else { SiteId::NONE };
+            sites::intern(key, sites::BUDGET, Node::Point { stack, locks, pc, deed })
+        };
+        let bare = || {
+            let node = Node::Point { stack: SiteId::TRUNCATED, locks: SiteId::NONE, pc, deed };
+            sites::intern(pc as u64, u32::MAX, node)
+        };
+        let whole = if sites::is_over_budget() { None } else { whole() };
+        whole.or_else(bare).unwrap_or(SiteId::TRUNCATED)
+    }
+}

@@ -1,0 +1,225 @@
+//! All threads of the process: the live ones in full, and of the ended ones what a report needs.
+
+use super::{Local, Thread};
+use crate::base::kernel;
+use crate::base::spin::{Guard, Spin};
+use crate::guest::report;
+use crate::shadow::{self, SLOT_LIMIT};
+use crate::sites::SiteId;
+use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
+use core::ops::Range;
+use unrace_detect::{Epoch, Slots, ThreadClock, VectorClock};
+use unrace_model::{Gap, ThreadId};
+
+pub static REGISTRY: Spin<Registry> = Spin::new(Registry {
+    slots: Slots::new(SLOT_LIMIT),
+    records: Vec::new(),
+    live: BTreeMap::new(),
+    by_handle: BTreeMap::new(),
+    exiting: Vec::new(),
+    all_were_joined: true,
+    has_forced_slot: false,
+});
+
+pub fn lock() -> Guard<'static, Registry> {
+    REGISTRY.lock()
+}
+
+#[derive(Clone, Copy)]
+pub enum Origin {
+    Main,
+    Spawned(ThreadId, SiteId),
+    Fiber(ThreadId, SiteId),
+    Library,
+}
+
+pub struct Record {
+    pub id: ThreadId,
+    pub origin: Origin,
+    pub name: Option<Box<[u8]>>,
+}
+
+pub struct Live {
+    /// Owned here, and lent to the thread while it runs.
+    pub thread: *mut Thread,
+    pub handle: Option<libc::pthread_t>,
+    pub is_detached: bool,
+    /// Present from the thread's start until it begins to exit.
+    pub running: Option<Running>,
+}
+
+pub struct Running {
+    pub local: &'static Local,
+    /// Includes the thread-local storage, except for the main thread.
+    pub stack: Range<usize>,
+    pub thread_pointer: usize,
+}
+
+pub struct Registry {
+    slots: Slots,
+    /// In order of id.
+    records: Vec<Record>,
+    pub live: BTreeMap<ThreadId, Live>,
+    by_handle: BTreeMap<libc::pthread_t, ThreadId>,
+    /// Detached threads that are on their way out, with their ids in the kernel.
+    exiting: Vec<(ThreadId, u32)>,
+    all_were_joined: bool,
+    has_forced_slot: bool,
+}
+
+// SAFETY: the pointers are only followed for threads that are the caller, or no longer run.
+unsafe impl Send for Registry {}
+
+impl Registry {
+    /// A thread that comes after everything in `known`.
+    pub fn add(&mut self, origin: Origin, known: VectorClock, is_detached: bool) -> *mut Thread {
+        self.bury_the_dead();
+        let id = self.add_record(origin);
+        let clock = ThreadClock::new(self.lease(id, &known), known);
+        let thread = Box::into_raw(Box::new(Thread::new(id, clock)));
+        self.live.insert(id, Live { thread, handle: None, is_detached, running: None });
+        self.end_solitude();
+        thread
+    }
+
+    /// Both a new thread and its creator call this. Only the first call counts, because by the
+    /// second the thread may have ended and its handle may be another's.
+    pub fn bind(&mut self, id: ThreadId, handle: libc::pthread_t) {
+        if let Some(live) = self.live.get_mut(&id).filter(|live| live.handle.is_none()) {
+            live.handle = Some(handle);
+            self.by_handle.insert(handle, id);
+        }
+    }
+
+    pub fn find(&self, handle: libc::pthread_t) -> Option<ThreadId> {
+        self.by_handle.get(&handle).copied()
+    }
+
+    /// A detached thread still runs destructors after this, so it is removed only once it is gone.
+    pub fn remove_when_gone(&mut self, id: ThreadId, kernel_id: u32) {
+        self.exiting.push((id, kernel_id));
+    }
+
+    /// Takes out a thread that no longer runs. If it was `joined`, the caller learns its clock.
+    pub fn remove(&mut self, id: ThreadId, joined: bool) -> Option<Box<Thread>> {
+        let live = self.live.remove(&id)?;
+        if let Some(handle) = live.handle.filter(|&handle| self.find(handle) == Some(id)) {
+            self.by_handle.remove(&handle);
+        }
+        // SAFETY: made by `add`, and its thread no longer runs.
+        let thread = unsafe { Box::from_raw(live.thread) };
+        self.slots.vacate(thread.recorder.clock().epoch(), joined);
+        self.all_were_joined &= joined;
+        Some(thread)
+    }
+
+    /// The only thread, if it comes after all that ever ran, cannot race: it is also before all
+    /// that will run. Its accesses need no record.
+    pub fn is_solitary(&self) -> bool {
+        self.live.len() == 1 && self.all_were_joined
+    }
+
+    /// The C library may start a thread at any time from now on.
+    pub fn expect_library_threads(&mut self) {
+        self.all_were_joined = false;
+        self.end_solitude();
+    }
+
+    fn end_solitude(&self) {
+        if self.is_solitary() {
+            return;
+        }
+        // Only the thread that was alone can have stopped recording for that reason.
+        for live in self.live.values().take(2) {
+            // SAFETY: reads one counter, which the thread changes only with its own recording.
+            let is_ignoring =
+                unsafe { (&raw const (*live.thread).ignoring_accesses).read_volatile() } > 0;
+            if let Some(running) =
+                live.running.as_ref().filter(|running| running.local.thread.get() == live.thread)
+            {
+                running.local.set_recording(!is_ignoring);
+            }
+        }
+    }
+
+    /// Puts `thread` after everything, when no other thread will run again.
+    pub fn outlive_all(&mut self, thread: &mut Thread) {
+        let mut known = self.slots.ended();
+        for live in self.live.values().filter(|live| !core::ptr::eq(live.thread, thread)) {
+            // SAFETY: the thread no longer runs.
+            known.set(unsafe { (*live.thread).recorder.clock().epoch() });
+        }
+        thread.recorder.synchronise(|clock| clock.learn(&known));
+        shadow::clear_orphans();
+    }
+
+    /// In the child of a `fork`, `thread` is the main thread of a new process, and the only one.
+    pub fn keep_only(&mut self, thread: &mut Thread) {
+        self.outlive_all(thread);
+        let Some(own) = self.live.remove(&thread.id) else { return };
+        for live in core::mem::take(&mut self.live).into_values() {
+            // SAFETY: that thread does not exist here. Its state may be half changed, so it leaks.
+            let gone = unsafe { &mut *live.thread };
+            gone.abandon_locks();
+            self.slots.vacate(gone.recorder.clock().epoch(), true);
+        }
+        self.exiting.clear();
+        thread.id = self.add_record(Origin::Main);
+        self.by_handle = own.handle.map(|handle| (handle, thread.id)).into_iter().collect();
+        self.live.insert(thread.id, own);
+        self.all_were_joined = true;
+        let last = thread.recorder.clock().epoch();
+        self.slots.vacate(last, true);
+        self.move_to_new_slot(thread);
+    }
+
+    pub fn holder(&self, epoch: Epoch) -> Option<ThreadId> {
+        self.slots.holder(epoch)
+    }
+
+    pub fn record(&mut self, id: ThreadId) -> Option<&mut Record> {
+        let index = self.records.binary_search_by_key(&id, |record| record.id).ok()?;
+        Some(&mut self.records[index])
+    }
+
+    fn add_record(&mut self, origin: Origin) -> ThreadId {
+        let next = self.records.last().map_or(0, |record| record.id.0 + 1);
+        let id = report::run_wide_thread_id().unwrap_or(ThreadId(next));
+        self.records.push(Record { id, origin, name: None });
+        id
+    }
+
+    fn move_to_new_slot(&mut self, thread: &mut Thread) {
+        let first = self.lease(thread.id, thread.recorder.clock().known());
+        thread.recorder.move_to(first);
+    }
+
+    fn lease(&mut self, id: ThreadId, known: &VectorClock) -> Epoch {
+        let Some(lease) = self.slots.lease(id, known) else {
+            report::fail(format_args!("more than {SLOT_LIMIT} threads and fibers exist at once"));
+        };
+        if let Some(orphan) = lease.orphan {
+            shadow::add_orphan(orphan);
+        }
+        if lease.forced && !core::mem::replace(&mut self.has_forced_slot, true) {
+            report::report_gap(Gap::TooManyThreads { limit: SLOT_LIMIT as u32 });
+        }
+        lease.first
+    }
+
+    fn bury_the_dead(&mut self) {
+        for (id, kernel_id) in core::mem::take(&mut self.exiting) {
+            if kernel::thread_exists(kernel_id) {
+                self.exiting.push((id, kernel_id));
+            } else {
+                self.remove(id, false);
+            }
+        }
+    }
+}
+
+/// Moves a thread that is running out of ticks. Its old slot is never used again.
+#[cold]
+pub fn renew_slot(thread: &mut Thread) {
+    lock().move_to_new_slot(thread);
+}

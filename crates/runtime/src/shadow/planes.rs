@@ -1,0 +1,126 @@
+//! Finds a word's entries, sites and tail in the planes of [`layout`].
+
+use super::Entry;
+use crate::base::layout::{self, WORD};
+use crate::base::page_set::PageSet;
+use crate::base::spin::wait_until;
+use crate::sites::{SITE_BITS, SiteId};
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use unrace_model::abi::WORD_MASK;
+
+pub const PLANES: usize = 4;
+/// The words whose newest sites share a cache line are claimed together.
+pub const SPAN: usize = 128;
+
+pub const PAGES_WITH_ENTRIES: PageSet = PageSet(layout::PAGES_WITH_ENTRIES);
+pub const PAGES_WITH_TAILS: PageSet = PageSet(layout::PAGES_WITH_TAILS);
+
+/// A span's claim is the spare byte of its first site. Sites are only stored under the claim, and
+/// all carry this, so that storing the first one keeps it.
+const CLAIMED: u32 = 1 << SITE_BITS;
+
+/// The index of an aligned word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Word(usize);
+
+impl Word {
+    #[inline(always)]
+    pub fn containing(address: usize) -> Self {
+        Self(address & WORD_MASK as usize)
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn entry(self, plane: usize) -> Entry {
+        Entry(self.entry_cell(plane).load(Acquire))
+    }
+
+    #[inline(always)]
+    pub fn set_entry(self, plane: usize, entry: Entry) {
+        self.entry_cell(plane).store(entry.0, Release);
+    }
+
+    #[inline(always)]
+    pub fn site(self, plane: usize) -> SiteId {
+        SiteId(self.site_cell(plane).load(Relaxed) % CLAIMED)
+    }
+
+    /// Needs the claim.
+    #[inline(always)]
+    pub fn set(self, plane: usize, entry: Entry, site: SiteId) {
+        self.site_cell(plane).store(site.0 | CLAIMED, Relaxed);
+        self.set_entry(plane, entry);
+    }
+
+    /// Sets the newest entry of a word that no other thread uses, without the claim.
+    #[inline(always)]
+    pub fn set_unclaimed(self, entry: Entry, site: SiteId) {
+        let address = site_address(0, self.0);
+        // SAFETY: the low three bytes of a site. x86-64 allows atomic accesses of mixed sizes.
+        let (low, high): (&AtomicU16, &AtomicU8) =
+            unsafe { (layout::at(address), layout::at(address + 2)) };
+        low.store(site.0 as u16, Relaxed);
+        high.store((site.0 >> 16) as u8, Relaxed);
+        self.set_entry(0, entry);
+    }
+
+    /// Zero, or the id of a tail that this word holds a reference to.
+    #[inline(always)]
+    pub fn tail(self) -> &'static AtomicU32 {
+        // SAFETY: inside the plane of tails.
+        unsafe { layout::at(layout::TAILS + self.0 / 2) }
+    }
+
+    #[inline(always)]
+    pub fn claim_flag(self) -> &'static AtomicU8 {
+        // SAFETY: the top byte of a site. x86-64 allows atomic accesses of mixed sizes.
+        unsafe { layout::at(site_address(0, self.0 / SPAN * SPAN) + 3) }
+    }
+
+    #[inline(always)]
+    pub fn claim(self) {
+        let flag = self.claim_flag();
+        while flag.swap(1, Acquire) != 0 {
+            wait_until(|| flag.load(Relaxed) == 0);
+        }
+    }
+
+    #[inline(always)]
+    pub fn unclaim(self) {
+        self.claim_flag().store(0, Release);
+    }
+
+    #[inline(always)]
+    fn entry_cell(self, plane: usize) -> &'static AtomicU64 {
+        // SAFETY: inside a plane of entries.
+        unsafe { layout::at(entry_address(plane, self.0)) }
+    }
+
+    #[inline(always)]
+    fn site_cell(self, plane: usize) -> &'static AtomicU32 {
+        // SAFETY: inside a plane of sites.
+        unsafe { layout::at(site_address(plane, self.0)) }
+    }
+}
+
+/// The words that a range of indices touches.
+#[inline(always)]
+pub fn words(range: Range<usize>) -> impl Iterator<Item = Word> {
+    (range.start / WORD..range.end.div_ceil(WORD)).map(|word| Word::containing(word * WORD))
+}
+
+#[inline(always)]
+pub fn entry_address(plane: usize, index: usize) -> usize {
+    layout::ENTRIES + plane % PLANES * layout::ENTRY_STRIDE + index
+}
+
+#[inline(always)]
+pub fn site_address(plane: usize, index: usize) -> usize {
+    layout::SITES + plane % PLANES * layout::SITE_STRIDE + index / 2
+}

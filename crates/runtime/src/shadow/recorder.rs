@@ -1,0 +1,118 @@
+//! One thread's side of the shadow memory: its clock, and the races that it has run into.
+
+use super::Entry;
+use super::planes::Word;
+use super::tail::{Item, RecentTails};
+use crate::base::id_table::{IdTable, scramble};
+use crate::sites::SiteId;
+use alloc::vec::Vec;
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use unrace_detect::{Epoch, ThreadClock};
+use unrace_model::AccessKind;
+
+/// Epochs that are before nothing: see [`unrace_detect::Slots`].
+pub(super) static ORPHANS: IdTable = IdTable::new();
+
+pub fn add_orphan(epoch: Epoch) {
+    ORPHANS.get_or_insert(scramble(Entry::key(epoch).time()), || Some(1));
+}
+
+/// For when only one thread is left, and it comes after all others.
+pub fn clear_orphans() {
+    ORPHANS.clear();
+}
+
+#[inline(always)]
+pub(super) fn is_orphan(entry: Entry) -> bool {
+    #[cold]
+    fn look_up(entry: Entry) -> bool {
+        ORPHANS.get(scramble(entry.time())).is_some()
+    }
+    !ORPHANS.is_empty() && look_up(entry)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Race {
+    /// The first byte of the word on which the two conflict.
+    pub address: usize,
+    pub kind: AccessKind,
+    pub point: SiteId,
+    pub earlier_kind: AccessKind,
+    pub earlier_point: SiteId,
+    pub earlier_epoch: Epoch,
+}
+
+pub struct Recorder {
+    clock: ThreadClock,
+    key: Entry,
+    /// The times of this thread's own entries start here.
+    first_time: u64,
+    /// Set before a claim is taken, so that it can be undone for a thread that `fork` left behind.
+    claimed: Option<Word>,
+    /// Found, and still to be reported.
+    pub races: Vec<Race>,
+    pub(super) scratch: Vec<Item>,
+    pub(super) recent_tails: RecentTails,
+}
+
+impl Recorder {
+    pub fn new(clock: ThreadClock) -> Self {
+        let key = Entry::key(clock.epoch());
+        Self {
+            clock,
+            key,
+            first_time: key.time(),
+            claimed: None,
+            races: Vec::new(),
+            scratch: Vec::new(),
+            recent_tails: RecentTails::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn key(&self) -> Entry {
+        self.key
+    }
+
+    #[inline(always)]
+    pub fn clock(&self) -> &ThreadClock {
+        &self.clock
+    }
+
+    #[inline(always)]
+    pub fn synchronise<R>(&mut self, change: impl FnOnce(&mut ThreadClock) -> R) -> R {
+        let result = change(&mut self.clock);
+        self.key = Entry::key(self.clock.epoch());
+        result
+    }
+
+    pub fn move_to(&mut self, epoch: Epoch) {
+        self.synchronise(|clock| clock.move_to(epoch));
+        self.first_time = self.key.time();
+    }
+
+    /// Whether the entry's accesses happen before what this thread does now.
+    #[inline(always)]
+    pub(super) fn is_after(&self, entry: Entry) -> bool {
+        (self.first_time..=self.key.time()).contains(&entry.time())
+            || (self.clock.known().knows(entry.epoch()) && !is_orphan(entry))
+    }
+
+    #[inline(always)]
+    pub(super) fn claiming(&mut self, word: Word, work: impl FnOnce(&mut Self)) {
+        self.claimed = Some(word);
+        compiler_fence(SeqCst);
+        word.claim();
+        work(self);
+        word.unclaim();
+        compiler_fence(SeqCst);
+        self.claimed = None;
+    }
+
+    /// For a thread that will never finish what it was doing.
+    pub fn abandon_claim(&mut self) {
+        if let Some(word) = self.claimed.take() {
+            word.unclaim();
+        }
+    }
+}

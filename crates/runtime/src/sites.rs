@@ -1,0 +1,123 @@
+//! Where accesses come from: call stacks, locks held and program points, each stored once and
+//! named by a small id. A shadow entry keeps the id, so an access has its stack however old it is.
+//!
+//! Nodes are found by a 64-bit key that threads keep up to date as they run, so the usual lookup is
+//! one probe and walks no stack.
+
+use crate::base::id_table::{IdTable, scramble};
+use crate::base::layout;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use unrace_model::LockMode;
+
+pub const SITE_BITS: u32 = 24;
+/// With this many nodes, new stacks are cut to their innermost frame.
+pub const BUDGET: u32 = 1 << 22;
+/// With this many, sites are no longer combined, which costs shadow memory and loses nothing.
+const SPLIT_BUDGET: u32 = BUDGET / 2;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SiteId(pub u32);
+
+impl SiteId {
+    /// The empty stack, or no locks.
+    pub const NONE: Self = Self(0);
+    /// Stands for frames that were left out.
+    pub const TRUNCATED: Self = Self(1);
+}
+
+/// What was done at a point.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Deed {
+    /// The program's own access of this many bytes.
+    Access(u8),
+    Range,
+    /// A call of an intercepted function.
+    Call(&'static str),
+    /// A call of an intercepted function that frees memory.
+    Free(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Node {
+    Frame {
+        outer: SiteId,
+        pc: usize,
+    },
+    Held {
+        others: SiteId,
+        acquired: SiteId,
+        address: usize,
+        mode: LockMode,
+    },
+    Point {
+        stack: SiteId,
+        locks: SiteId,
+        pc: usize,
+        deed: &'static Deed,
+    },
+    /// In one word and epoch, `bytes` were accessed at `point`, and the other bytes at `others`.
+    Split {
+        point: SiteId,
+        bytes: u8,
+        others: SiteId,
+    },
+}
+
+static TABLE: IdTable = IdTable::new();
+static NEXT: AtomicU32 = AtomicU32::new(SiteId::TRUNCATED.0 + 1);
+
+/// Keys are scrambled here, so a sum of unrelated 64-bit values will do.
+#[inline(always)]
+pub fn find(key: u64) -> Option<SiteId> {
+    TABLE.get(scramble(key)).map(SiteId)
+}
+
+/// Nothing once there are `budget` nodes.
+#[cold]
+pub fn intern(key: u64, budget: u32, node: Node) -> Option<SiteId> {
+    let add = || {
+        let id = NEXT.load(Relaxed);
+        (id < budget.min(1 << SITE_BITS)).then(|| {
+            NEXT.store(id + 1, Relaxed);
+            // SAFETY: a new place in the table of nodes, under the table's lock.
+            unsafe { place(SiteId(id)).write(node) };
+            id
+        })
+    };
+    find(key).or_else(|| TABLE.get_or_insert(scramble(key), add).map(SiteId))
+}
+
+pub fn is_over_budget() -> bool {
+    NEXT.load(Relaxed) >= BUDGET
+}
+
+pub fn node(id: SiteId) -> Option<Node> {
+    // SAFETY: ids are only known once their node is written, and nodes never change.
+    (id > SiteId::TRUNCATED && id.0 < NEXT.load(Relaxed)).then(|| unsafe { place(id).read() })
+}
+
+fn place(id: SiteId) -> *mut Node {
+    core::ptr::with_exposed_provenance_mut::<Node>(layout::SITE_NODES).wrapping_add(id.0 as usize)
+}
+
+/// One site for a word whose `bytes` were accessed at `point`, and the rest at `others`.
+#[inline(always)]
+pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
+    let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
+    find(key).or_else(|| intern(key, SPLIT_BUDGET, Node::Split { point, bytes, others }))
+}
+
+/// The point at which byte `offset` of a word was accessed.
+pub fn point_of_byte(mut site: SiteId, offset: u32) -> SiteId {
+    while let Some(Node::Split { point, bytes, others }) = node(site) {
+        site = if bytes >> offset & 1 != 0 { point } else { others };
+    }
+    site
+}
+
+/// # Safety
+/// Only in the child of a `fork`, before it uses this module.
+pub unsafe fn recover_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { TABLE.recover_after_fork() }
+}
