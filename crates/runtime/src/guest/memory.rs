@@ -2,9 +2,8 @@
 
 use super::caller::Caller;
 use super::modules::{self, Code};
-use super::thread::{self, Thread, local};
+use super::thread::{self, Thread, local, points};
 use super::{regions, sync};
-use crate::base::layout::WORD;
 use crate::shadow::{self, Block};
 use crate::sites::Deed;
 use unrace_model::AccessKind;
@@ -13,83 +12,34 @@ use unrace_model::AccessKind;
 #[inline(always)]
 pub fn access<const SIZE: usize>(address: usize, kind: AccessKind, pc: usize) {
     let deed = const { &Deed::Access(SIZE as u8) };
-    let local = local();
-    if !local.is_recording() {
-        return;
-    }
-    let offset = address % WORD;
-    if SIZE > WORD || offset + SIZE > WORD {
-        return if kind.writes() {
-            write_across_words(address, pc, SIZE, deed)
-        } else {
-            read_across_words(address, pc, SIZE, deed)
-        };
-    }
-    let bytes = (((1_u32 << SIZE.min(WORD)) - 1) << offset) as u8;
-    if !shadow::is_repeat(local.key.get(), address, bytes, kind) {
+    if local().is_recording() {
         thread::enter_to_record(|thread| {
-            let point = thread.point(pc, deed);
-            thread.recorder.access_word(address, bytes, kind, point);
+            thread
+                .recorder
+                .access::<SIZE>(address, kind, || points::of_access(pc, deed, &thread.held));
         });
     }
 }
 
-#[inline(never)]
-fn read_across_words(address: usize, pc: usize, size: usize, deed: &'static Deed) {
-    access_range(address, size, AccessKind::Read, |thread| thread.point(pc, deed));
-}
-
-#[inline(never)]
-fn write_across_words(address: usize, pc: usize, size: usize, deed: &'static Deed) {
-    access_range(address, size, AccessKind::Write, |thread| thread.point(pc, deed));
-}
-
-#[inline(always)]
-fn access_range(
-    start: usize,
-    size: usize,
-    kind: AccessKind,
-    point: impl FnOnce(&Thread) -> crate::sites::SiteId,
-) {
-    if size > 0 && local().is_recording() {
-        thread::enter_to_record(|thread| {
-            let end = start.saturating_add(size);
-            if let Some(start) = thread.recorder.skip_repeats(&(start..end), kind) {
-                let point = point(thread);
-                thread.range_size = size;
-                thread.recorder.access_range(start..end, kind, point);
-            }
-        });
-    }
-}
-
-/// A read on behalf of `caller`. Unwatched libraries may synchronise in ways that we cannot see,
-/// so what they ask of the C library does not count.
+/// A read on behalf of `caller`.
 #[inline(never)]
 pub fn read(caller: Caller, start: usize, size: usize) {
-    if modules::code_at(caller.pc) != Code::Unwatched {
-        access_range(start, size, AccessKind::Read, |thread| thread.point_of_call(caller, true));
-    }
+    thread::enter_to_record(|thread| record(thread, caller, start, size, AccessKind::Read));
 }
 
 #[inline(never)]
 pub fn write(caller: Caller, start: usize, size: usize) {
-    if modules::code_at(caller.pc) != Code::Unwatched {
-        access_range(start, size, AccessKind::Write, |thread| thread.point_of_call(caller, true));
-    }
+    thread::enter_to_record(|thread| record(thread, caller, start, size, AccessKind::Write));
 }
 
-/// The access that an atomic operation, or the use of a lock, makes to its own memory.
+/// An access on behalf of `caller`. Unwatched libraries may synchronise in ways that we cannot
+/// see, so what they ask of the C library does not count.
 #[inline(always)]
 pub fn record(thread: &mut Thread, caller: Caller, start: usize, size: usize, kind: AccessKind) {
-    let range = start..start.saturating_add(size);
-    if local().is_recording()
-        && thread.recorder.skip_repeats(&range, kind).is_some()
-        && modules::code_at(caller.pc) != Code::Unwatched
-    {
-        let point = thread.point_of_call(caller, true);
+    if size > 0 && local().is_recording() && modules::code_at(caller.pc) != Code::Unwatched {
         thread.range_size = size;
-        thread.recorder.access_range(range, kind, point);
+        let point = || points::of_call(caller, Some(&thread.held));
+        thread.recorder.access_range(start..start.saturating_add(size), kind, point);
     }
 }
 

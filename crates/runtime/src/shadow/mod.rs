@@ -21,7 +21,6 @@ mod update;
 
 pub use entry::{Entry, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
 pub use forget::{Block, block_before, mark_block};
-pub use range::{bytes_of, is_repeat};
 pub use recorder::{Race, Recorder, add_orphan, clear_orphans};
 
 /// # Safety

@@ -14,7 +14,7 @@ const FREED_WHOLE: usize = 128 << 10;
 
 /// The bytes of the word at `word` that lie in `range`, which must reach into it.
 #[inline(always)]
-pub fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
+fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
     let before = range.start.saturating_sub(word);
     let after = (word + WORD).saturating_sub(range.end);
     (0xff << before) & (0xff >> after)
@@ -23,7 +23,7 @@ pub fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
 /// Whether the epoch of `key` has already made this access to a word. Needs no claim: no other
 /// thread can be after an epoch that is still running, so none removes its entries.
 #[inline(always)]
-pub fn is_repeat(key: Entry, address: usize, bytes: u8, kind: AccessKind) -> bool {
+fn is_repeat(key: Entry, address: usize, bytes: u8, kind: AccessKind) -> bool {
     let (word, new) = (Word::containing(address), key.access(kind, bytes));
     for plane in 0..PLANES {
         let entry = word.entry(plane);
@@ -44,30 +44,42 @@ fn is_in_tail(word: Word, new: Entry) -> bool {
 }
 
 impl Recorder {
-    /// Records an access to `bytes` of one word.
+    /// Records an access of `SIZE` bytes. `point` is only asked for if it is no repeat.
     #[inline(always)]
-    pub fn access_word(&mut self, address: usize, bytes: u8, kind: AccessKind, point: SiteId) {
-        let touch = Touch { address: address / WORD * WORD, bytes, kind, point };
-        self.claiming(Word::containing(address), |recorder| recorder.update(touch));
-    }
-
-    /// Where the part of a range that is no repeat starts.
-    #[inline(always)]
-    pub fn skip_repeats(&self, range: &Range<usize>, kind: AccessKind) -> Option<usize> {
-        let mut word = range.start / WORD * WORD;
-        while word < range.end {
-            if !is_repeat(self.key(), word, bytes_of(word, range), kind) {
-                return Some(word.max(range.start));
-            }
-            word += WORD;
+    pub fn access<const SIZE: usize>(
+        &mut self,
+        address: usize,
+        kind: AccessKind,
+        point: impl FnOnce() -> SiteId,
+    ) {
+        let offset = address % WORD;
+        if SIZE > WORD || offset + SIZE > WORD {
+            return self.access_range(address..address + SIZE, kind, point);
         }
-        None
+        let bytes = (((1_u32 << SIZE.min(WORD)) - 1) << offset) as u8;
+        if !is_repeat(self.key(), address, bytes, kind) {
+            let touch = Touch { address: address - offset, bytes, kind, point: point() };
+            self.claiming(Word::containing(address), |recorder| recorder.update(touch));
+        }
     }
 
-    /// Records an access to a range that is not empty.
+    /// As `access`, for a range that is not empty.
     #[inline(always)]
-    pub fn access_range(&mut self, range: Range<usize>, kind: AccessKind, point: SiteId) {
-        self.for_each_word(range, |recorder, address, bytes| {
+    pub fn access_range(
+        &mut self,
+        range: Range<usize>,
+        kind: AccessKind,
+        point: impl FnOnce() -> SiteId,
+    ) {
+        let mut word = range.start / WORD * WORD;
+        while is_repeat(self.key(), word, bytes_of(word, &range), kind) {
+            word += WORD;
+            if word >= range.end {
+                return;
+            }
+        }
+        let point = point();
+        self.for_each_word(word.max(range.start)..range.end, |recorder, address, bytes| {
             if !Word::containing(address).entry(0).covers(recorder.key().access(kind, bytes)) {
                 recorder.update(Touch { address, bytes, kind, point });
             }

@@ -4,6 +4,7 @@ pub mod calls;
 mod held;
 mod life;
 mod local;
+pub mod points;
 pub mod registry;
 
 pub use held::Held;
@@ -13,10 +14,9 @@ pub use local::{Local, local};
 
 use super::caller::Caller;
 use super::sync::ObjectCache;
-use super::{intercept, modules, report, startup};
-use crate::base::id_table::scramble;
+use super::{intercept, report, startup};
 use crate::shadow::{Recorder, TICK_LIMIT};
-use crate::sites::{self, Deed, Node, SiteId};
+use crate::sites::SiteId;
 use calls::CallStack;
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 use held::HeldLocks;
@@ -128,39 +128,9 @@ impl Thread {
         self.objects.abandon_lock();
     }
 
-    /// The point of one of the program's own accesses, with its stack and the locks held.
-    #[inline(always)]
-    pub fn point(&self, pc: usize, deed: &'static Deed) -> SiteId {
-        let key = calls::context().wrapping_add(self.held.key()).wrapping_add(pc as u64);
-        sites::find(key).unwrap_or_else(|| self.new_point(key, Caller { pc, deed }, None, true))
-    }
-
-    /// The point of a call of an intercepted function, perhaps by way of unwatched code.
+    /// Where an intercepted function was called.
     #[inline(always)]
     pub fn point_of_call(&self, caller: Caller, with_locks: bool) -> SiteId {
-        let via = if modules::is_watched(caller.pc) { None } else { calls::innermost_call() };
-        let detail = via.unwrap_or(0).rotate_left(20) ^ (&raw const *caller.deed).addr();
-        let key = calls::context()
-            .wrapping_add(if with_locks { self.held.key() } else { 0 })
-            .wrapping_add(caller.pc as u64)
-            .wrapping_add(scramble(detail as u64));
-        sites::find(key).unwrap_or_else(|| self.new_point(key, caller, via, with_locks))
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn new_point(&self, key: u64, caller: Caller, via: Option<usize>, with_locks: bool) -> SiteId {
-        let Caller { pc, deed } = caller;
-        let whole = || {
-            let stack = calls::intern(via)?;
-            let locks = if with_locks { self.held.intern()? } else { SiteId::NONE };
-            sites::intern(key, sites::BUDGET, Node::Point { stack, locks, pc, deed })
-        };
-        let bare = || {
-            let node = Node::Point { stack: SiteId::TRUNCATED, locks: SiteId::NONE, pc, deed };
-            sites::intern(pc as u64, u32::MAX, node)
-        };
-        let whole = if sites::is_over_budget() { None } else { whole() };
-        whole.or_else(bare).unwrap_or(SiteId::TRUNCATED)
+        points::of_call(caller, with_locks.then_some(&self.held))
     }
 }

@@ -1,0 +1,44 @@
+//! Finds the site of what the calling thread is doing: usually in one probe of a table.
+
+use super::calls;
+use super::held::HeldLocks;
+use crate::base::id_table::scramble;
+use crate::guest::caller::Caller;
+use crate::guest::modules;
+use crate::sites::{self, Deed, Node, SiteId};
+
+/// One of the program's own accesses.
+#[inline(always)]
+pub fn of_access(pc: usize, deed: &'static Deed, held: &HeldLocks) -> SiteId {
+    let key = calls::context().wrapping_add(held.key()).wrapping_add(pc as u64);
+    sites::find(key).unwrap_or_else(|| intern(key, Caller { pc, deed }, None, Some(held)))
+}
+
+/// A call of an intercepted function, perhaps by way of unwatched code.
+#[inline(always)]
+pub fn of_call(caller: Caller, held: Option<&HeldLocks>) -> SiteId {
+    let via = if modules::is_watched(caller.pc) { None } else { calls::innermost_call() };
+    let detail = via.unwrap_or(0).rotate_left(20) ^ (&raw const *caller.deed).addr();
+    let key = calls::context()
+        .wrapping_add(held.map_or(0, HeldLocks::key))
+        .wrapping_add(caller.pc as u64)
+        .wrapping_add(scramble(detail as u64));
+    sites::find(key).unwrap_or_else(|| intern(key, caller, via, held))
+}
+
+#[cold]
+#[inline(never)]
+fn intern(key: u64, caller: Caller, via: Option<usize>, held: Option<&HeldLocks>) -> SiteId {
+    let Caller { pc, deed } = caller;
+    let whole = || {
+        let stack = calls::intern(via)?;
+        let locks = held.map_or(Some(SiteId::NONE), HeldLocks::intern)?;
+        sites::intern(key, sites::BUDGET, Node::Point { stack, locks, pc, deed })
+    };
+    let bare = || {
+        let node = Node::Point { stack: SiteId::TRUNCATED, locks: SiteId::NONE, pc, deed };
+        sites::intern(pc as u64, u32::MAX, node)
+    };
+    let whole = if sites::is_over_budget() { None } else { whole() };
+    whole.or_else(bare).unwrap_or(SiteId::TRUNCATED)
+}

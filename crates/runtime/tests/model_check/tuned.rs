@@ -1,0 +1,74 @@
+//! Drives the shadow memory as the runtime does, on addresses that no real data has.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, Once};
+use unrace_model::{AccessKind, StackId, abi};
+use unrace_runtime::base::layout;
+use unrace_runtime::shadow::{self, Race, Recorder};
+use unrace_runtime::sites::{self, Deed, Node, SiteId};
+
+/// Shadow memory and orphans are global, so one test runs at a time.
+pub fn exclusive_use() -> MutexGuard<'static, ()> {
+    static RESERVE: Once = Once::new();
+    static IN_USE: Mutex<()> = Mutex::new(());
+    RESERVE.call_once(|| assert!(layout::reserve(), "no address space for shadow memory"));
+    let guard = IN_USE.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+    shadow::clear_orphans();
+    guard
+}
+
+/// The start of `size` unused bytes, of which the first 40 end a page.
+pub fn fresh_memory(size: usize) -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(2 << 40);
+    NEXT.fetch_add(size.next_multiple_of(4096) + 4096, Relaxed) + 4096 - 40
+}
+
+fn point(stack: StackId) -> SiteId {
+    let pc = stack.0 as usize + 1;
+    let node = Node::Point { stack: SiteId::NONE, locks: SiteId::NONE, pc, deed: &Deed::Range };
+    sites::intern(pc as u64, sites::BUDGET, node).unwrap()
+}
+
+pub fn stack_of(point: SiteId) -> StackId {
+    let Some(Node::Point { pc, .. }) = sites::node(point) else { panic!("{point:?} is no point") };
+    StackId(pc as u32 - 1)
+}
+
+/// The check that `unrace cc` puts before each access.
+fn passes_inline_check(recorder: &Recorder, address: usize, size: usize, writes: bool) -> bool {
+    let entry = |address: usize| {
+        let place = (address as u64 & abi::WORD_MASK) + abi::NEWEST_ENTRIES;
+        // SAFETY: shadow memory is reserved.
+        unsafe { (place as *const u64).read_volatile() ^ recorder.key().0 }
+    };
+    let differences = entry(address) | if size == 16 { entry(address + 8) } else { 0 };
+    differences & shadow::repeat_mask(address % 8, size.min(8), writes) == 0
+}
+
+pub fn access(
+    recorder: &mut Recorder,
+    address: usize,
+    size: usize,
+    kind: AccessKind,
+    stack: StackId,
+) -> Vec<Race> {
+    let is_sized = size <= 16 && size.is_power_of_two();
+    let is_inlined = is_sized && !kind.is_atomic();
+    if !is_inlined || !passes_inline_check(recorder, address, size, kind.writes()) {
+        let point = || point(stack);
+        match size {
+            1 => recorder.access::<1>(address, kind, point),
+            2 => recorder.access::<2>(address, kind, point),
+            4 => recorder.access::<4>(address, kind, point),
+            8 => recorder.access::<8>(address, kind, point),
+            16 => recorder.access::<16>(address, kind, point),
+            _ => recorder.access_range(address..address + size, kind, point),
+        }
+    }
+    std::mem::take(&mut recorder.races)
+}
+
+pub fn free(recorder: &mut Recorder, address: usize, size: usize, stack: StackId) -> Vec<Race> {
+    recorder.free(address, size, point(stack));
+    std::mem::take(&mut recorder.races)
+}
