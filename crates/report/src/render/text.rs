@@ -96,12 +96,15 @@ impl Text {
 
     fn summary_line(&self, finding: &Finding, palette: Palette) -> String {
         let sites = finding.events.iter().filter_map(|event| event.stack.site());
-        let places: Vec<_> = sites
+        let mut places: Vec<_> = sites
             .filter_map(|site| self.place(site))
             .map(|place| palette.paint(Role::Place, &place))
             .collect();
+        places.dedup();
         let subject = palette.paint(Role::Plain, &wording::subject(finding));
-        format!("  {subject} at {}, seen {}", places.join(" and "), counted(finding.count, "time"))
+        let times =
+            if finding.count == 1 { "once".to_owned() } else { counted(finding.count, "time") };
+        format!("  {subject} at {}, seen {times}", places.join(" and "))
     }
 
     /// Says what kind of variable the memory is, unless it is an allocated block.

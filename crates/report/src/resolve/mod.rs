@@ -4,7 +4,7 @@ mod memory;
 
 use crate::settings::path_in;
 use crate::source::{Sources, tidy_path};
-use crate::symbols::{Image, Symbols};
+use crate::symbols::{Image, ModuleFiles, Symbols};
 use crate::system::{is_our_runtime, is_start_up, is_system_code};
 use crate::{Command, Event, Finding, Frame, Lock, Origin, Stack, Thread, ThreadKind};
 use memory::Accesses;
@@ -27,6 +27,7 @@ impl Resolver {
             symbols: &mut self.symbols,
             sources: &mut self.sources,
             process,
+            files: ModuleFiles::of(process),
             images: HashMap::new(),
         };
         let events: Vec<_> = raw.events.iter().map(|event| view.event(event)).collect();
@@ -60,6 +61,7 @@ struct View<'a> {
     symbols: &'a mut Symbols,
     sources: &'a mut Sources,
     process: &'a Process,
+    files: ModuleFiles<'a>,
     images: HashMap<&'a [u8], Option<Rc<Image>>>,
 }
 
@@ -69,7 +71,7 @@ impl<'a> View<'a> {
     }
 
     fn image(&mut self, module: &'a Module) -> Option<Rc<Image>> {
-        let open = || self.symbols.image(module, self.process);
+        let open = || self.symbols.image(&self.files.path(module));
         self.images.entry(&module.path).or_insert_with(open).clone()
     }
 

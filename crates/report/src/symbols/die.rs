@@ -110,7 +110,8 @@ impl<'a> Die<'a> {
                 | gimli::DW_TAG_union_type => {
                     let is_lambda =
                         parts.last().is_some_and(|inner| inner.starts_with("operator()"));
-                    parts.extend(scope.name().or_else(|| is_lambda.then(|| "{lambda}".to_owned())));
+                    let name = scope.aliases().find_map(|record| record.name());
+                    parts.extend(name.or_else(|| is_lambda.then(|| "{lambda}".to_owned())));
                 }
                 _ => {}
             }

@@ -142,8 +142,11 @@ fn pointees<'a>(line: &Line<'a>) -> Vec<Pointee<'a>> {
     for die in locals.chain(globals) {
         let is_type = die.is_record() || die.tag() == gimli::DW_TAG_typedef;
         match die.name() {
-            _ if is_type => found.push(Pointee { type_: die, pointer: None }),
-            Some(name) if is_implicit(&name) || line.words.has(&name) => {
+            // In `job->title`, `job` is a variable, even if a struct has that name too.
+            Some(name) if is_type && line.words.ends_at(without_arguments(&name)) => {
+                found.push(Pointee { type_: die, pointer: None })
+            }
+            Some(name) if !is_type && (is_implicit(&name) || line.words.has(&name)) => {
                 pending.extend(die.type_().map(|type_| (type_, name, true)));
             }
             _ => {}
@@ -181,6 +184,10 @@ fn pointees<'a>(line: &Line<'a>) -> Vec<Pointee<'a>> {
         }
     }
     found
+}
+
+fn without_arguments(template: &str) -> &str {
+    template.split_once('<').map_or(template, |(name, _)| name)
 }
 
 fn is_implicit(name: &str) -> bool {

@@ -71,11 +71,16 @@ impl Image {
         let mut outermost = frames.pop().unwrap_or_default();
         outermost.inlined = false;
         // gcc's DWARF leaves out the mangled name of a function that is private to its unit.
-        let lacks_signature = !outermost.function.as_ref().is_some_and(|name| name.ends_with(')'));
-        if let Some(symbol) = self.symbols.containing(Space::Module, pc)
-            && (outermost.function.is_none() || (lacks_signature && symbol.name.starts_with("_Z")))
+
+        let symbol =
+            self.symbols.containing(Space::Module, pc).map(|symbol| demangle(&symbol.name));
+        let has_signature = |name: &Option<String>| {
+            name.as_ref().is_some_and(|name| name.ends_with(')') || name.ends_with(") const"))
+        };
+        if outermost.function.is_none()
+            || (has_signature(&symbol) && !has_signature(&outermost.function))
         {
-            outermost.function = Some(demangle(&symbol.name));
+            outermost.function = symbol;
         }
         frames.push(outermost);
         frames
@@ -87,11 +92,13 @@ impl Image {
         let is_c = [gimli::DW_LANG_C89, gimli::DW_LANG_C, gimli::DW_LANG_C99, gimli::DW_LANG_C11]
             .map(Some)
             .contains(&function.language);
-        if is_c || name.starts_with("_Z") || name.starts_with("_R") {
-            return Some(demangle(&name));
+        // A C++ name that is not mangled, or is beyond the demangler, is put together from DWARF.
+        let demangled = demangle(&name);
+        if is_c || demangled != name {
+            return Some(demangled);
         }
         let entry = frame.dw_die_offset.and_then(|offset| self.unit_at(pc)?.neighbour(offset));
-        entry.and_then(|entry| entry.qualified_name()).or(Some(name.into_owned()))
+        entry.and_then(|entry| entry.qualified_name()).or(Some(demangled))
     }
 
     /// Loads whatever split DWARF the lookup asks for.
@@ -137,7 +144,15 @@ impl Image {
         let symbol = self.symbols.containing(space, address)?;
         let (name, offset) = (demangle(&symbol.name), address - symbol.address);
         let mut units = running.iter().filter_map(|&pc| self.unit_at(pc)).chain(self.debug.roots());
-        let described = units.find_map(|unit| unit.static_at(space, symbol.address));
+        // In split DWARF, gcc gives a thread-local's address in the file, not its offset.
+        let segment = || [".tdata", ".tbss"].iter().find_map(|name| self.elf.section_address(name));
+        let in_file = (space == Space::ThreadLocal)
+            .then(segment)
+            .flatten()
+            .map(|start| start.wrapping_add(symbol.address));
+        let described = units.find_map(|unit| {
+            unit.static_at(space, symbol.address).or_else(|| unit.static_at(space, in_file?))
+        });
         let mut variable = described
             .and_then(|(entry, piece)| {
                 describe(&entry, entry.qualified_name()?, piece.checked_add(offset)?, usage)

@@ -21,7 +21,7 @@ pub use words::Words;
 use crate::settings::path_in;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use unrace_model::{Module, Process};
 
@@ -44,9 +44,8 @@ struct FileVersion {
 }
 
 impl Symbols {
-    pub fn image(&mut self, module: &Module, process: &Process) -> Option<Rc<Image>> {
-        let path = replaced_file(module, process).unwrap_or_else(|| path_in(process, &module.path));
-        let file = fs::metadata(&path).ok()?;
+    pub fn image(&mut self, path: &Path) -> Option<Rc<Image>> {
+        let file = fs::metadata(path).ok()?;
         let version = FileVersion {
             device: file.dev(),
             inode: file.ino(),
@@ -55,7 +54,7 @@ impl Symbols {
         };
         let image = match self.images.iter().position(|(known, _)| *known == version) {
             Some(index) => self.images.remove(index).1,
-            None => Rc::new(Image::open(&path)?),
+            None => Rc::new(Image::open(path)?),
         };
         if self.images.len() == CACHED_IMAGES {
             self.images.remove(0);
@@ -65,17 +64,32 @@ impl Symbols {
     }
 }
 
-/// Where the module's file is, if it was deleted or rebuilt while the process runs. Only root may
-/// open a library that way, but no names are better than those of another build.
-fn replaced_file(module: &Module, process: &Process) -> Option<PathBuf> {
-    let folder = PathBuf::from(format!("/proc/{}", process.id.0));
-    let maps = fs::read(folder.join("maps")).ok()?;
-    let maps = String::from_utf8_lossy(&maps);
-    let start = format!("{:08x}-", module.start.0 & !0xfff);
-    let line =
-        maps.lines().find(|line| line.starts_with(&start) && line.ends_with(" (deleted)"))?;
-    Some(match process.modules.first() == Some(module) {
-        true => folder.join("exe"),
-        false => folder.join("map_files").join(line.split(' ').next()?.trim_start_matches('0')),
-    })
+/// Finds the files of one process's modules.
+pub struct ModuleFiles<'a> {
+    process: &'a Process,
+    /// The mapped files that have been deleted or rebuilt since, by their range in `/proc/PID/maps`.
+    deleted: Vec<String>,
+}
+
+impl<'a> ModuleFiles<'a> {
+    pub fn of(process: &'a Process) -> Self {
+        let maps = fs::read(format!("/proc/{}/maps", process.id.0)).unwrap_or_default();
+        let maps = String::from_utf8_lossy(&maps);
+        let lines = maps.lines().filter(|line| line.ends_with(" (deleted)"));
+        let ranges = lines.filter_map(|line| line.trim_start_matches('0').split(' ').next());
+        Self { process, deleted: ranges.map(str::to_owned).collect() }
+    }
+
+    /// Only root may open a deleted library, but no names are better than those of another build.
+    pub fn path(&self, module: &Module) -> PathBuf {
+        let start = format!("{:x}-", module.start.0 & !0xfff);
+        let id = self.process.id.0;
+        match self.deleted.iter().find(|range| range.starts_with(&start)) {
+            None => path_in(self.process, &module.path),
+            Some(_) if self.process.modules.first() == Some(module) => {
+                format!("/proc/{id}/exe").into()
+            }
+            Some(range) => format!("/proc/{id}/map_files/{range}").into(),
+        }
+    }
 }

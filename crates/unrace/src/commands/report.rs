@@ -25,9 +25,10 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     inbox.serve(
         |message, record| {
             let answer = reporter.receive(message, record);
-            // A forked child shares the channel, and its exit does not end the run.
-            if message.body == Body::Exiting && message.process.id == program {
-                farewell.set(Some(record));
+            // The program's last answer waits for the summary, which would else follow the next prompt.
+            let is_last = message.body == Body::Exiting || matches!(answer, Answer::Halt(_));
+            if is_last && message.process.id == program && farewell.get().is_none() {
+                farewell.set(Some((record, answer)));
                 return None;
             }
             Some(answer)
@@ -43,8 +44,12 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     if report.verdict() != Verdict::Clean && report.incomplete != [Incomplete::BadOptions] {
         console.print(|palette| Text::default().summary(&report, palette));
     }
-    if let Some(record) = farewell.get() {
-        supervise::answer(record, report.failure.map_or(Answer::Continue, Answer::FailAtExit));
+    match (farewell.get(), report.failure) {
+        (Some((record, Answer::Continue)), Some(code)) => {
+            supervise::answer(record, Answer::FailAtExit(code))
+        }
+        (Some((record, answer)), _) => supervise::answer(record, answer),
+        (None, _) => {}
     }
     Ok(ExitCode::SUCCESS)
 }
