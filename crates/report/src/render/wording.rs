@@ -123,6 +123,10 @@ pub fn capitalised(text: &str) -> String {
 /// Shortens a long C++ name by leaving out template arguments, and then parameters.
 pub fn short_function(name: &str) -> String {
     const LONGEST: usize = 60;
+    // In Rust's `<Type as Trait>::method`, the brackets hold what matters.
+    if name.starts_with('<') {
+        return name.to_owned();
+    }
     let mut name = name.to_owned();
     for brackets in [['<', '>'], ['(', ')']] {
         if name.len() > LONGEST {
