@@ -182,8 +182,8 @@ impl Text {
         if stack.truncated {
             lines.push(faint("... deeper calls than unrace records".to_owned()));
         } else if end < stack.frames.len() {
-            let hidden = counted((stack.frames.len() - end) as u64, "frame");
-            lines.push(faint(format!("... {hidden} of the standard library")));
+            let hidden = counted((stack.frames.len() - end) as u64, "library frame");
+            lines.push(faint(format!("... {hidden}")));
         }
         lines
     }

@@ -82,7 +82,8 @@ impl<'a> View<'a> {
     fn event(&mut self, raw: &RawEvent) -> Event {
         Event {
             action: raw.action,
-            size: raw.size,
+            // The allocator may free more bytes than the program asked for.
+            size: raw.size.filter(|_| raw.action != Action::Free),
             process: self.process.id,
             thread: raw.thread,
             stack: self.stack(&raw.stack),

@@ -4,6 +4,8 @@ use super::die::{Die, LONGEST_CHAIN};
 use super::types::Member;
 use super::words::Words;
 
+pub const VTABLE_POINTER: &str = "<vtable pointer>";
+
 /// What is known about the accesses to one place.
 #[derive(Default)]
 pub struct Usage {
@@ -89,7 +91,9 @@ fn enter(member: &Member, offset: u64, usage: &Usage, depth: usize) -> Option<Fi
     match member.name.as_deref() {
         // The elements of a `std::array` read like those of an array.
         None | Some("_M_elems" | "__elems_") => inner(),
-        Some(name) if name.starts_with("_vptr") => Some(Field::default().behind(".<vptr>")),
+        Some(name) if name.starts_with("_vptr") => {
+            Some(Field::default().behind(&format!(".{VTABLE_POINTER}")))
+        }
         Some(name) if is_internal(name) => None,
         Some(name) => {
             let mut field = inner().unwrap_or_default().behind(&format!(".{name}"));

@@ -4,7 +4,7 @@
 //! passes the same tests.
 
 use super::die::Die;
-use super::fields::{Field, Usage, field_at, is_internal};
+use super::fields::{Field, Usage, VTABLE_POINTER, field_at, is_internal};
 use super::words::Words;
 use std::collections::{BTreeSet, HashSet};
 
@@ -50,8 +50,11 @@ impl Contents {
             let receives = |pointee: &Pointee| {
                 pointee.pointer.as_ref().is_none_or(|name| line.words.ends_at(name))
             };
-            let received = pointees(line).into_iter().filter(receives);
-            names.extend(received.filter_map(|pointee| self.as_allocated(&pointee, usage)));
+            let received: Vec<_> = pointees(line).into_iter().filter(receives).collect();
+            if self.is_at_vtable_pointer(&received, usage) {
+                return Some(Named { variable: VTABLE_POINTER.to_owned(), type_name: None });
+            }
+            names.extend(received.iter().filter_map(|pointee| self.as_allocated(pointee, usage)));
         }
         if names.is_empty() {
             let used = accesses.iter().flat_map(pointees);
@@ -63,6 +66,16 @@ impl Contents {
     fn is_just(&self, size: u64) -> bool {
         self.size == size
             || (self.is_shared_object && size.checked_next_multiple_of(8) == Some(self.size))
+    }
+
+    /// No line names this field, so every type that fits has to agree on it.
+    fn is_at_vtable_pointer(&self, received: &[Pointee], usage: &Usage) -> bool {
+        let fits = |pointee: &&Pointee| pointee.type_.size().is_some_and(|size| self.is_just(size));
+        let mut fitting = received.iter().filter(fits).peekable();
+        fitting.peek().is_some()
+            && fitting.all(|pointee| {
+                field_at(&pointee.type_, self.offset, usage).path.ends_with(VTABLE_POINTER)
+            })
     }
 
     /// The allocation names this type, so the block may also be an array of it.

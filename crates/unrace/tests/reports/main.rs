@@ -1,0 +1,12 @@
+//! What a user sees of `unrace run`, and of a watched program that is started directly.
+
+mod direct;
+mod findings;
+mod options;
+mod process;
+mod protocol;
+mod sarif;
+mod support;
+mod suppressions;
+mod symbols;
+mod text;

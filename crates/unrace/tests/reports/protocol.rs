@@ -1,0 +1,91 @@
+//! The test plays a watched process, to send what a healthy runtime does not.
+
+use crate::support::{Outcome, Project};
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::os::fd::AsRawFd;
+use std::process::Stdio;
+use std::sync::atomic::Ordering::SeqCst;
+use unrace_model::channel::{self, Channel};
+use unrace_model::{Address, Body, Gap, Message, Module, Process};
+
+/// Runs a script that waits while `write` uses the run's channel.
+fn run_with(write: impl FnOnce(Channel)) -> Outcome {
+    let project = Project::new();
+    let mut command = project.unrace_run(&["--", "sh", "-c", "echo $UNRACE_CHANNEL; cat"]);
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let path = BufReader::new(child.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: a fresh mapping of the whole channel, which `write` cannot use after it returns.
+    unsafe {
+        let base = libc::mmap(
+            std::ptr::null_mut(),
+            channel::SIZE,
+            access,
+            libc::MAP_SHARED,
+            file.as_raw_fd(),
+            0,
+        );
+        assert_ne!(base, libc::MAP_FAILED);
+        write(Channel::from_mapping(base.cast()));
+        libc::munmap(base, channel::SIZE);
+    }
+    project.outcome(child.wait_with_output().unwrap())
+}
+
+fn message(body: Body, unwatched: &[&str]) -> Vec<u8> {
+    let module = |path: &&str| Module {
+        path: path.as_bytes().to_vec(),
+        bias: Address(0),
+        start: Address(0),
+        end: Address(0),
+        watched: false,
+    };
+    let process = Process { modules: unwatched.iter().map(module).collect(), ..Process::default() };
+    Message { process, body }.encode()
+}
+
+#[test]
+fn unwatched_libraries_are_named_but_not_the_systems() {
+    let loaded = [
+        "/lib/libc.so.6",
+        "/lib/libstdc++.so.6",
+        "linux-vdso.so.1",
+        "/app/libutil.so",
+        "/lib/libz.so.1",
+    ];
+    let outcome =
+        run_with(|channel| assert!(channel.append(&message(Body::Watching, &loaded)).is_some()));
+    outcome.expect_status(0).expect_text("not watched: libutil.so, libz.so.1 (");
+    assert_eq!(outcome.json["unwatched"], serde_json::json!(["/app/libutil.so", "/lib/libz.so.1"]));
+    assert_eq!(outcome.json["verdict"], "clean");
+}
+
+#[test]
+fn a_gap_makes_the_run_incomplete() {
+    let gap = message(Body::Gap(Gap::TooManyThreads { limit: 9 }), &[]);
+    let outcome = run_with(|channel| assert!(channel.append(&gap).is_some()));
+    assert_eq!(
+        outcome.expect_status(67).expect_text("more than 9 threads").reasons(),
+        ["too-many-threads"]
+    );
+}
+
+#[test]
+fn lost_damaged_and_half_written_messages_are_counted_and_stepped_over() {
+    let outcome = run_with(|channel| {
+        channel.count_loss();
+        channel.append(&[0xff; 9]).unwrap();
+        // As a writer leaves it that is killed after claiming its record.
+        channel.append(&[0xff; 9]).unwrap().state().store(0, SeqCst);
+        channel.append(&message(Body::Watching, &["/app/after.so"])).unwrap();
+    });
+    outcome.expect_status(67).expect_text("were lost (3)").expect_text("after.so");
+    assert_eq!(outcome.reasons(), ["lost-messages"]);
+}
