@@ -94,7 +94,13 @@ impl Suppressions {
 
     fn matches_frame(&self, kind: Kind, frame: &Frame) -> bool {
         let names = [&frame.function, &frame.file, &frame.file_as_compiled, &frame.module];
+        // Rules copied from ThreadSanitizer's reports call these by the name of its stand-in.
+        let stand_in = frame
+            .function
+            .as_deref()
+            .filter(|name| frame.intercepted && ["memcpy", "memmove", "memset"].contains(name));
         names.into_iter().flatten().any(|name| self.matches(kind, name))
+            || stand_in.is_some_and(|name| self.matches(kind, &format!("__tsan_{name}")))
     }
 
     fn matches(&self, wanted: Kind, name: &str) -> bool {

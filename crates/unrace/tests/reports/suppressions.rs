@@ -42,7 +42,8 @@ fn rules_match_functions_files_modules_and_globals() {
 
 #[test]
 fn an_intercepted_function_is_the_top_frame() {
-    let hiding = ["race:^memset$", "race_top:memset", "called_from_lib:queue"];
+    let hiding =
+        ["race:^memset$", "race_top:memset", "race:__tsan_memset", "called_from_lib:queue"];
     assert_hidden(
         &Project::with("queue.c"),
         "./queue",
