@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use super::{Failure, Result};
+use super::{Failure, Result, has};
 
 /// Options whose next word could be mistaken for one of ours.
 const TAKE_A_VALUE: &str =
@@ -16,7 +16,8 @@ const CLASHING_SANITIZERS: &str = "address dataflow hwaddress kernel-address ker
 /// Link-time optimisation would generate code where we cannot rewrite it. The rest only makes
 /// sense to a driver that links ThreadSanitizer's own runtime.
 const DROPPED_PREFIXES: &str = "-flto -ffat-lto-objects -fwhole-program-vtables \
-    -fvirtual-function-elimination -fsanitize-thread- -fno-sanitize-thread- -static-libtsan";
+    -fvirtual-function-elimination -fsanitize-thread- -fno-sanitize-thread- -static-libtsan \
+    -ltsan";
 
 #[derive(Debug, Default)]
 pub struct Request {
@@ -35,7 +36,6 @@ impl Request {
         let mut request = Request { instrument: true, ..Request::default() };
         let mut sanitizers: Vec<String> = Vec::new();
         let mut narrow_pointers = None;
-        let mut only_preprocesses = false;
         let mut given = given.into_iter();
         while let Some(argument) = given.next() {
             let text = argument.to_string_lossy().into_owned();
@@ -72,7 +72,6 @@ impl Request {
                 }
                 ("-m16" | "-m32" | "-mx32", _) => narrow_pointers = Some(text),
                 ("-m64", _) => narrow_pointers = None,
-                ("-E" | "-M" | "-MM", _) => only_preprocesses = true,
                 ("-wrapper", _) => {
                     return Err(Failure::Usage(
                         "unrace needs gcc's -wrapper for itself: remove that option".into(),
@@ -81,10 +80,6 @@ impl Request {
                 _ => {}
             }
             request.arguments.push(argument);
-        }
-        if !only_preprocesses {
-            // First, so that the user's own -g0, -g1 or -g3 wins.
-            request.arguments.insert(0, "-g".into());
         }
         let clash = sanitizers.iter().find(|kind| lists(CLASHING_SANITIZERS, kind)).map(|kind| {
             format!(
@@ -96,6 +91,12 @@ impl Request {
             .map(|flag| format!("unrace watches only 64-bit programs: remove {flag}"));
         request.obstacle = clash.or(narrow);
         Ok(request)
+    }
+
+    /// Our -g comes first, so that the user's own -g0, -g1 or -g3 wins.
+    pub fn with_debug_information(&self) -> impl Iterator<Item = OsString> {
+        let only_preprocesses = ["-E", "-M", "-MM"].iter().any(|flag| has(&self.arguments, flag));
+        (!only_preprocesses).then(|| "-g".into()).into_iter().chain(self.arguments.clone())
     }
 }
 
@@ -115,13 +116,13 @@ mod tests {
     #[test]
     fn the_driver_hears_of_neither_threads_nor_lto() {
         let request = parse("-flto=auto -fsanitize=thread,undefined -fsanitize=thread a.c");
-        assert_eq!(request.arguments, words("-g -fsanitize=undefined a.c"));
+        assert_eq!(request.arguments, words("-fsanitize=undefined a.c"));
     }
 
     #[test]
     fn values_are_not_options() {
         let request = parse("-MT -m32 -o -flto");
-        assert_eq!(request.arguments, words("-g -MT -m32 -o -flto"));
+        assert_eq!(request.arguments, words("-MT -m32 -o -flto"));
         assert_eq!(request.obstacle, None);
     }
 

@@ -33,6 +33,8 @@ pub enum Family {
 pub struct Compiler {
     variable: &'static str,
     words: Vec<OsString>,
+    /// The options that end the setting. They concern us as much as those on the command line.
+    pub options: Vec<OsString>,
 }
 
 impl Compiler {
@@ -53,12 +55,14 @@ impl Compiler {
         if words.is_empty() {
             words.push(default.into());
         }
-        Ok(Compiler { variable, words })
+        let last_name = words.iter().rposition(|word| !word.as_bytes().starts_with(b"-"));
+        let options = words.split_off(last_name.unwrap_or(0) + 1);
+        Ok(Compiler { variable, words, options })
     }
 
     fn command(&self, arguments: &[OsString], scratch: &Scratch) -> Result<Command> {
         let mut command = Command::new(&self.words[0]);
-        command.args(&self.words[1..]);
+        command.args(&self.words[1..]).env("TMPDIR", scratch.path());
         scratch.pass(&mut command, arguments)?;
         Ok(command)
     }
@@ -74,21 +78,24 @@ impl Compiler {
         if wants_colour() {
             arguments.push("-fdiagnostics-color=always".into());
         }
-        let is_auto = |word: &&OsString| *word == "-fdiagnostics-color=auto";
-        arguments.extend(request.arguments.iter().filter(|word| !is_auto(word)).cloned());
+        arguments.extend(
+            request.with_debug_information().filter(|word| word != "-fdiagnostics-color=auto"),
+        );
         let plan = self.ask(&arguments, scratch)?;
         let said = String::from_utf8_lossy(&plan.stderr);
-        if let Some(obstacle) = &request.obstacle
-            && said.lines().any(|line| line.starts_with(' '))
-        {
-            return Err(Failure::Usage(obstacle.clone()));
+        if said.lines().any(|line| line.starts_with(' ')) {
+            // There are tools to run, so this is more than a question.
+            if let Some(obstacle) = &request.obstacle {
+                return Err(Failure::Usage(obstacle.clone()));
+            }
+            if let Some(target) = foreign_target(&said) {
+                return Err(self.refuse(&format!("it builds for {target}")));
+            }
         }
         let family = identify(&said).or_else(|_| {
             // A driver that only answers a question, or rejects an option, does not introduce itself.
             let answer = self.ask(&["-v".into()], scratch)?;
-            let introduction = String::from_utf8_lossy(&answer.stderr);
-            identify(if said.contains("Target: ") { &said } else { &introduction })
-                .map_err(|cause| self.refuse(&cause))
+            identify(&String::from_utf8_lossy(&answer.stderr)).map_err(|cause| self.refuse(&cause))
         })?;
         Ok((family, plan))
     }
@@ -96,7 +103,6 @@ impl Compiler {
     fn ask(&self, arguments: &[OsString], scratch: &Scratch) -> Result<Output> {
         let mut command = self.command(arguments, scratch)?;
         command.env(ASKING, "1").env("LC_ALL", "C").env("CCACHE_DISABLE", "1");
-        command.env("TMPDIR", scratch.path());
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         process::run(&mut command)
             .map_err(|(Failure::Internal(cause) | Failure::Usage(cause))| self.refuse(&cause))
@@ -104,7 +110,7 @@ impl Compiler {
 
     fn refuse(&self, cause: &str) -> Failure {
         Failure::Usage(format!(
-            "cannot compile with `{self}`: {cause}\n  Set {} to gcc {OLDEST_GCC} or clang \
+            "cannot compile with `{self}`: {cause}. Set {} to gcc {OLDEST_GCC} or clang \
              {OLDEST_CLANG} or later, for x86-64 Linux.",
             self.variable
         ))
@@ -124,23 +130,20 @@ fn wants_colour() -> bool {
 }
 
 fn identify(banner: &str) -> std::result::Result<Family, String> {
-    let after = |label: &str| banner.lines().find_map(|line| Some(line.split_once(label)?.1));
-    let major = |label| after(label)?.split(['.', ' ', '-']).next()?.parse::<u32>().ok();
-    let family = match (major("clang version "), major("gcc version ")) {
-        (Some(major @ OLDEST_CLANG..), _) => Family::Clang { major },
-        (Some(major), _) => return Err(format!("clang {major} is too old")),
-        (None, Some(OLDEST_GCC..)) => Family::Gcc,
-        (None, Some(major)) => return Err(format!("gcc {major} is too old")),
-        (None, None) => {
-            return Err(after(LOOP).map_or("it is neither gcc nor clang", |_| LOOP).into());
-        }
-    };
-    match after("Target: ") {
-        Some(target) if !(target.starts_with("x86_64-") && target.contains("linux")) => {
-            Err(format!("it builds for {target}"))
-        }
-        _ => Ok(family),
+    let major = |label| banner.split_once(label)?.1.split(['.', ' ']).next()?.parse::<u32>().ok();
+    match (major("clang version "), major("gcc version ")) {
+        (Some(major @ OLDEST_CLANG..), _) => Ok(Family::Clang { major }),
+        (Some(major), _) => Err(format!("clang {major} is too old")),
+        (None, Some(OLDEST_GCC..)) => Ok(Family::Gcc),
+        (None, Some(major)) => Err(format!("gcc {major} is too old")),
+        (None, None) if banner.contains(LOOP) => Err(LOOP.into()),
+        (None, None) => Err("it is neither gcc nor clang".into()),
     }
+}
+
+fn foreign_target(banner: &str) -> Option<&str> {
+    let target = banner.lines().find_map(|line| line.strip_prefix("Target: "));
+    target.filter(|target| !(target.starts_with("x86_64-") && target.contains("linux")))
 }
 
 #[cfg(test)]
@@ -159,6 +162,6 @@ mod tests {
     fn unfit_compilers_get_their_cause() {
         assert_eq!(identify("clang version 18.1.3"), Err("clang 18 is too old".into()));
         let cross = "Target: aarch64-linux-gnu\ngcc version 13.2.0";
-        assert_eq!(identify(cross), Err("it builds for aarch64-linux-gnu".into()));
+        assert_eq!(foreign_target(cross), Some("aarch64-linux-gnu"));
     }
 }

@@ -68,7 +68,7 @@ pub fn drive(compiler: &Compiler, request: &Request, scratch: &Scratch) -> Resul
     }
     wrapper.push(format!(",{HOOK},{}", if request.instrument { INSTRUMENT } else { "plain" }));
     let mut arguments = vec!["-wrapper".into(), wrapper];
-    arguments.extend_from_slice(&request.arguments);
+    arguments.extend(request.with_debug_information());
     compiler.run(&arguments, scratch)
 }
 

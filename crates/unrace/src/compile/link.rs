@@ -36,6 +36,14 @@ pub fn run(linker: &OsStr, arguments: &[OsString], scratch: &Scratch) -> Result<
                 .into(),
         ));
     }
+    if arguments.iter().any(|word| memmem::find(word.as_bytes(), b"rt.ubsan_standalone").is_some())
+    {
+        return Err(Failure::Usage(
+            "clang's runtime for -fsanitize=undefined intercepts libc as unrace does: \
+             add -fsanitize-trap=undefined or -fsanitize-minimal-runtime, or remove it"
+                .into(),
+        ));
+    }
     let runtime = scratch.write("unrace_runtime.o", &runtime_reporting_to(&own_path()?)?)?;
     let mut exports = OsString::from("--dynamic-list=");
     exports.push(scratch.write("unrace_exports.list", EXPORTS)?);

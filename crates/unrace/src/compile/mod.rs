@@ -32,7 +32,7 @@ type Result<T> = std::result::Result<T, Failure>;
 
 pub fn compile(language: Language, arguments: &[OsString]) -> Result<ExitStatus> {
     let compiler = Compiler::from_environment(language)?;
-    let request = Request::parse(response_file::expand(arguments)?)?;
+    let request = Request::parse(response_file::expand(&[&compiler.options, arguments].concat())?)?;
     let scratch = Scratch::new()?;
     let (family, plan) = compiler.plan(&request, &scratch)?;
     match family {
