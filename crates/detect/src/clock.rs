@@ -1,6 +1,6 @@
 //! Logical time.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 
 /// An index into every vector clock. Threads take turns in a slot: see [`crate::Slots`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,66 +20,85 @@ pub struct Epoch {
 impl Epoch {
     /// Known to everyone.
     pub const BEGINNING: Self = Self { slot: Slot(0), tick: Tick(0) };
+    /// Known to nobody.
+    pub const NEVER: Self = Self { slot: Slot(0), tick: Tick(u32::MAX) };
 }
 
-const LANES: usize = 4;
+/// Signed, because that is what every x86-64 compares several of in one instruction.
+type Group = [i32; LANES];
+const LANES: usize = 8;
 
 /// For each slot, the latest tick known to lie in the past.
 #[derive(Clone, Debug, Default)]
 pub struct VectorClock {
-    // Signed groups of four, because that is what every x86-64 compares in one instruction.
-    groups: Vec<[i32; LANES]>,
+    /// Most programs have few threads, and their clocks are reached without following a pointer.
+    first: Group,
+    #[allow(clippy::box_collection, reason = "keeps every lock and atomic small")]
+    rest: Option<Box<Vec<Group>>>,
 }
 
 impl VectorClock {
     pub const fn new() -> Self {
-        Self { groups: Vec::new() }
+        Self { first: [0; LANES], rest: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, slot: Slot) -> Tick {
-        Tick(self.groups.as_flattened().get(slot.0 as usize).map_or(0, |&tick| tick as u32))
+        let index = slot.0 as usize;
+        let later = || self.rest.as_ref()?.as_flattened().get(index - LANES);
+        Tick(self.first.get(index).or_else(later).map_or(0, |&tick| tick as u32))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn knows(&self, epoch: Epoch) -> bool {
         epoch.tick <= self.get(epoch.slot)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, epoch: Epoch) {
         let index = epoch.slot.0 as usize;
-        self.reach(index / LANES + 1);
-        self.groups[index / LANES][index % LANES] = epoch.tick.0 as i32;
+        let group = match index / LANES {
+            0 => &mut self.first,
+            later => &mut self.rest_up_to(later)[later - 1],
+        };
+        group[index % LANES] = epoch.tick.0 as i32;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn join(&mut self, other: &Self) {
-        self.reach(other.groups.len());
-        for (mine, theirs) in self.groups.iter_mut().zip(&other.groups) {
-            *mine = core::array::from_fn(|lane| mine[lane].max(theirs[lane]));
+        join_group(&mut self.first, &other.first);
+        if let Some(rest) = &other.rest {
+            self.join_rest(rest);
         }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.groups.is_empty()
     }
 
     /// Keeps the allocation.
-    pub fn clear(&mut self) {
-        self.groups.clear();
-    }
-
     #[inline]
-    fn reach(&mut self, groups: usize) {
-        if self.groups.len() < groups {
-            self.grow(groups);
+    pub fn clear(&mut self) {
+        self.first = [0; LANES];
+        if let Some(rest) = &mut self.rest {
+            rest.clear();
         }
     }
 
-    #[cold]
-    fn grow(&mut self, groups: usize) {
-        self.groups.reserve_exact(groups - self.groups.len());
-        self.groups.resize(groups, [0; LANES]);
+    #[inline(never)]
+    fn join_rest(&mut self, theirs: &[Group]) {
+        let mine = self.rest_up_to(theirs.len());
+        mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| join_group(mine, theirs));
     }
+
+    #[inline(never)]
+    fn rest_up_to(&mut self, groups: usize) -> &mut [Group] {
+        let rest = self.rest.get_or_insert_default();
+        if rest.len() < groups {
+            rest.reserve_exact(groups - rest.len());
+            rest.resize(groups, [0; LANES]);
+        }
+        rest
+    }
+}
+
+#[inline(always)]
+fn join_group(mine: &mut Group, theirs: &Group) {
+    *mine = core::array::from_fn(|lane| mine[lane].max(theirs[lane]));
 }

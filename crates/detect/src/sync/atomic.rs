@@ -24,7 +24,7 @@ enum Heads {
 
 impl Atomic {
     /// The reading half of an operation. The access itself belongs between the halves.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, thread: &mut ThreadClock, effect: AtomicEffect, order: MemoryOrder) {
         if effect == AtomicEffect::Store {
             return;
@@ -37,7 +37,7 @@ impl Atomic {
     }
 
     /// The writing half of an operation.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, thread: &mut ThreadClock, effect: AtomicEffect, order: MemoryOrder) {
         let own = Heads::One(thread.epoch().slot);
         match effect {
@@ -65,7 +65,7 @@ impl Atomic {
 
     /// Whoever knows this epoch has nothing to learn from reading the location.
     #[inline]
-    pub fn summary(&self) -> Option<Epoch> {
+    pub fn summary(&self) -> Epoch {
         self.published.summary()
     }
 

@@ -2,32 +2,22 @@
 
 use crate::{Epoch, ThreadClock, VectorClock};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
+#[repr(C)]
 pub struct Handover {
-    clock: VectorClock,
     /// Whoever knows this epoch knows all of `clock`, and can skip the join.
-    summary: Option<Epoch>,
-}
-
-impl Default for Handover {
-    fn default() -> Self {
-        Self::new()
-    }
+    summary: Epoch,
+    clock: VectorClock,
 }
 
 impl Handover {
-    pub const fn new() -> Self {
-        Self { clock: VectorClock::new(), summary: Some(Epoch::BEGINNING) }
-    }
-
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, thread: &mut ThreadClock) {
-        self.summary = self.is_known_to(thread).then(|| thread.epoch());
-        self.clock.join(thread.known());
+        self.publish(thread);
         thread.tick();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn acquire(&self, thread: &mut ThreadClock) {
         if !self.is_known_to(thread) {
             thread.learn(&self.clock);
@@ -35,27 +25,37 @@ impl Handover {
     }
 
     /// May answer no although the thread knows it all.
-    #[inline]
+    #[inline(always)]
     pub fn is_known_to(&self, thread: &ThreadClock) -> bool {
-        self.summary.is_some_and(|epoch| thread.known().knows(epoch))
+        thread.known().knows(self.summary)
     }
 
-    #[inline]
-    pub fn summary(&self) -> Option<Epoch> {
+    /// [`Epoch::NEVER`] if no one epoch sums the releases up.
+    #[inline(always)]
+    pub fn summary(&self) -> Epoch {
         self.summary
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         self.clock.clear();
-        self.summary = Some(Epoch::BEGINNING);
+        self.summary = Epoch::BEGINNING;
     }
 
+    /// A release, but for the tick.
+    #[inline(always)]
+    pub(super) fn publish(&mut self, thread: &ThreadClock) {
+        self.summary = if self.is_known_to(thread) { thread.latest() } else { Epoch::NEVER };
+        self.clock.join(thread.known());
+    }
+
+    #[inline(always)]
     pub(super) fn clock(&self) -> &VectorClock {
         &self.clock
     }
 
     pub(super) fn add(&mut self, clock: &VectorClock) {
         self.clock.join(clock);
-        self.summary = None;
+        self.summary = Epoch::NEVER;
     }
 }

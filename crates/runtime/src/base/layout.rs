@@ -71,3 +71,10 @@ pub unsafe fn at<T>(address: usize) -> &'static T {
     // SAFETY: the caller's promise, and the reservation is never unmapped.
     unsafe { &*core::ptr::with_exposed_provenance(address) }
 }
+
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: a hint, which never faults; every x86-64 has it.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(core::ptr::with_exposed_provenance(address)) }
+}

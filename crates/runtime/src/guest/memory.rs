@@ -4,42 +4,81 @@ use super::caller::Caller;
 use super::modules::{self, Code};
 use super::thread::{self, Thread, local, points};
 use super::{regions, sync};
-use crate::shadow::{self, Block};
+use crate::shadow::{self, Block, Kind};
 use crate::sites::Deed;
-use unrace_model::AccessKind;
+use core::ops::Range;
 
 /// One of the program's own accesses, which its inline check has not found to be a repeat.
 #[inline(always)]
-pub fn access<const SIZE: usize>(address: usize, kind: AccessKind, pc: usize) {
-    let deed = const { &Deed::Access(SIZE as u8) };
-    if local().is_recording() {
-        thread::enter_to_record(|thread| {
-            thread
-                .recorder
-                .access::<SIZE>(address, kind, || points::of_access(pc, deed, &thread.held));
-        });
+pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    /// Apart, so that a repeat which lies further down a word's list saves no registers.
+    #[inline(never)]
+    extern "C" fn record_new<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+        shadow::prefetch(address);
+        thread::enter_to_record(
+            #[inline(always)]
+            |thread| {
+                let point =
+                    points::of_access(pc, const { &Deed::Access(SIZE as u8) }, &thread.held);
+                thread.recorder.access::<K, SIZE>(address, point);
+            },
+        );
+    }
+    let local = local();
+    if local.is_recording() && !shadow::is_repeat::<K, SIZE>(local.key.get(), address) {
+        record_new::<K, SIZE>(address, pc);
     }
 }
 
 /// A read on behalf of `caller`.
-#[inline(never)]
-pub fn read(caller: Caller, start: usize, size: usize) {
-    thread::enter_to_record(|thread| record(thread, caller, start, size, AccessKind::Read));
-}
-
-#[inline(never)]
-pub fn write(caller: Caller, start: usize, size: usize) {
-    thread::enter_to_record(|thread| record(thread, caller, start, size, AccessKind::Write));
-}
-
-/// An access on behalf of `caller`. Unwatched libraries may synchronise in ways that we cannot
-/// see, so what they ask of the C library does not count.
 #[inline(always)]
-pub fn record(thread: &mut Thread, caller: Caller, start: usize, size: usize, kind: AccessKind) {
-    if size > 0 && local().is_recording() && modules::code_at(caller.pc) != Code::Unwatched {
-        thread.range_size = size;
-        let point = || points::of_call(caller, Some(&thread.held));
-        thread.recorder.access_range(start..start.saturating_add(size), kind, point);
+pub fn read(caller: Caller, start: usize, size: usize) {
+    access_range::<shadow::Read>(caller, start, size);
+}
+
+#[inline(always)]
+pub fn write(caller: Caller, start: usize, size: usize) {
+    access_range::<shadow::Write>(caller, start, size);
+}
+
+/// Unwatched libraries may synchronise in ways that we cannot see, so what they ask of the C
+/// library does not count.
+#[inline(never)]
+fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
+    #[inline(never)]
+    fn record_new<K: Kind>(caller: Caller, range: Range<usize>, size: usize) {
+        thread::enter_to_record(
+            #[inline(always)]
+            |thread| {
+                thread.range_size = size;
+                let point = thread.point_of_call(caller, true);
+                thread.recorder.access_range::<K>(range, point);
+            },
+        );
+    }
+    let end = start.saturating_add(size);
+    if size > 0
+        && local().is_recording()
+        && modules::code_at(caller.pc) != Code::Unwatched
+        && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
+    {
+        record_new::<K>(caller, start..end, size);
+    }
+}
+
+/// The access that an atomic operation, or the use of a lock, makes to its own memory.
+#[inline(always)]
+pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, address: usize) {
+    #[inline(never)]
+    fn record_new<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, address: usize) {
+        if modules::code_at(caller.pc) != Code::Unwatched {
+            thread.range_size = SIZE;
+            let point = thread.point_of_call(caller, true);
+            thread.recorder.access::<K, SIZE>(address, point);
+        }
+    }
+    if local().is_recording() && !shadow::is_repeat::<K, SIZE>(thread.recorder.key(), address) {
+        record_new::<K, SIZE>(thread, caller, address);
     }
 }
 

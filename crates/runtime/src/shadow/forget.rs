@@ -3,6 +3,7 @@
 use super::entry::TICK_SHIFT;
 use super::planes::{self, PAGES_WITH_ENTRIES, PAGES_WITH_TAILS, PLANES, Word};
 use super::tail::Tail;
+use super::update::note_first_entry;
 use super::{Entry, Recorder};
 use crate::base::kernel;
 use crate::base::layout::{self, WORD};
@@ -33,7 +34,9 @@ impl Recorder {
     fn drop_tails(&mut self, indices: Range<usize>) {
         PAGES_WITH_TAILS.drain(indices, |run| {
             for word in planes::words(run).filter(|&word| Tail::of(word) != Tail::default()) {
-                self.claiming(word, |_| Tail::default().attach(word));
+                self.claim(word);
+                Tail::default().attach(word);
+                self.unclaim(word);
             }
         });
     }
@@ -83,7 +86,7 @@ impl Block {
 pub fn mark_block(block: Block) {
     let word = Word::containing(block.start - WORD);
     let facts = u64::from(block.thread.0) * Block::SIZE_LIMIT as u64 + block.size as u64;
-    PAGES_WITH_ENTRIES.insert(word.index());
+    note_first_entry(word);
     word.set_unclaimed(Entry(facts << TICK_SHIFT | 1), block.point);
 }
 

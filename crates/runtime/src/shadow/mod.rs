@@ -13,14 +13,17 @@
 
 mod entry;
 mod forget;
+mod huge_pages;
 mod planes;
 mod range;
 mod recorder;
 mod tail;
+mod uniform;
 mod update;
 
 pub use entry::{Entry, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
 pub use forget::{Block, block_before, mark_block};
+pub use range::{AtomicRead, AtomicWrite, Kind, Read, Write, is_repeat, skip_repeats};
 pub use recorder::{Race, Recorder, add_orphan, clear_orphans};
 
 /// # Safety
@@ -31,4 +34,10 @@ pub unsafe fn recover_after_fork() {
         tail::HEAP.recover_after_fork();
         recorder::ORPHANS.recover_after_fork();
     }
+}
+
+/// A hint that the word at `address` is about to be accessed in a new epoch.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    planes::Word::containing(address).prefetch();
 }

@@ -32,6 +32,24 @@ impl Word {
     }
 
     #[inline(always)]
+    pub fn next_in_span(self) -> Self {
+        Self(self.0 + WORD)
+    }
+
+    /// Starts the loads that an update will need, so that their cache misses overlap.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        for address in [
+            entry_address(0, self.0),
+            site_address(0, self.0),
+            entry_address(1, self.0),
+            site_address(1, self.0),
+        ] {
+            layout::prefetch(address);
+        }
+    }
+
+    #[inline(always)]
     pub fn index(self) -> usize {
         self.0
     }

@@ -20,11 +20,10 @@ fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
     (0xff << before) & (0xff >> after)
 }
 
-/// Whether the epoch of `key` has already made this access to a word. Needs no claim: no other
-/// thread can be after an epoch that is still running, so none removes its entries.
+/// Whether `new` adds nothing to a word. Needs no claim: no other thread can be after an epoch that
+/// is still running, so none removes its entries.
 #[inline(always)]
-fn is_repeat(key: Entry, address: usize, bytes: u8, kind: AccessKind) -> bool {
-    let (word, new) = (Word::containing(address), key.access(kind, bytes));
+fn covers(word: Word, new: Entry) -> bool {
     for plane in 0..PLANES {
         let entry = word.entry(plane);
         if entry.covers(new) {
@@ -43,50 +42,79 @@ fn is_in_tail(word: Word, new: Entry) -> bool {
     tail.items().any(|item| item.entry.covers(new)) && Tail::of(word) == tail
 }
 
-impl Recorder {
-    /// Records an access of `SIZE` bytes. `point` is only asked for if it is no repeat.
-    #[inline(always)]
-    pub fn access<const SIZE: usize>(
-        &mut self,
-        address: usize,
-        kind: AccessKind,
-        point: impl FnOnce() -> SiteId,
-    ) {
-        let offset = address % WORD;
-        if SIZE > WORD || offset + SIZE > WORD {
-            return self.access_range(address..address + SIZE, kind, point);
+/// The kind of an access as a type, so that each gets its own code.
+pub trait Kind {
+    const KIND: AccessKind;
+}
+
+macro_rules! kinds {
+    ($($kind:ident)*) => {$(
+        pub struct $kind;
+        impl Kind for $kind {
+            const KIND: AccessKind = AccessKind::$kind;
         }
-        let bytes = (((1_u32 << SIZE.min(WORD)) - 1) << offset) as u8;
-        if !is_repeat(self.key(), address, bytes, kind) {
-            let touch = Touch { address: address - offset, bytes, kind, point: point() };
-            self.claiming(Word::containing(address), |recorder| recorder.update(touch));
+    )*};
+}
+kinds!(Read Write AtomicRead AtomicWrite);
+
+/// Whether an access of `SIZE` bytes is a repeat in the epoch of `key`.
+#[inline(always)]
+pub fn is_repeat<K: Kind, const SIZE: usize>(key: Entry, address: usize) -> bool {
+    let bytes = ((1_u32 << SIZE) - 1) << (address % WORD);
+    let is_covered = |word: usize| {
+        let bytes = (bytes >> (word * 8)) as u8;
+        covers(Word::containing(address + word * WORD), key.access(K::KIND, bytes))
+    };
+    is_covered(0)
+        && (SIZE == 1 || bytes >> 8 == 0 || is_covered(1))
+        && (SIZE <= WORD || bytes >> 16 == 0 || is_covered(2))
+}
+
+/// Where the part of a range that is no repeat starts.
+#[inline(always)]
+pub fn skip_repeats<K: Kind>(key: Entry, range: &Range<usize>) -> Option<usize> {
+    let mut word = range.start / WORD * WORD;
+    let mut bytes = 0xff << (range.start % WORD);
+    while word + WORD < range.end {
+        if !covers(Word::containing(word), key.access(K::KIND, bytes)) {
+            return Some(word.max(range.start));
+        }
+        (word, bytes) = (word + WORD, 0xff);
+    }
+    bytes &= 0xff >> (word + WORD - range.end);
+    (!covers(Word::containing(word), key.access(K::KIND, bytes))).then_some(word.max(range.start))
+}
+
+impl Recorder {
+    /// Records an access of `SIZE` bytes.
+    #[inline(always)]
+    pub fn access<K: Kind, const SIZE: usize>(&mut self, address: usize, point: SiteId) {
+        let (word, offset) = (Word::containing(address), address % WORD);
+        if SIZE <= WORD && offset + SIZE <= WORD {
+            let bytes = (((1_u32 << SIZE) - 1) << offset) as u8;
+            self.claim(word);
+            self.update(Touch { address: address - offset, bytes, kind: K::KIND, point });
+            return self.unclaim(word);
+        }
+        let mut done = address;
+        if SIZE > WORD && offset == 0 && address % SPAN + SIZE <= SPAN {
+            self.claim(word);
+            done = self.update_alike(address..address + SIZE, K::KIND, point);
+            self.unclaim(word);
+        }
+        if done < address + SIZE {
+            self.access_range::<K>(done..address + SIZE, point);
         }
     }
 
-    /// As `access`, for a range that is not empty.
-    #[inline(always)]
-    pub fn access_range(
-        &mut self,
-        range: Range<usize>,
-        kind: AccessKind,
-        point: impl FnOnce() -> SiteId,
-    ) {
-        let mut word = range.start / WORD * WORD;
-        while is_repeat(self.key(), word, bytes_of(word, &range), kind) {
-            word += WORD;
-            if word >= range.end {
-                return;
-            }
-        }
-        let point = point();
-        self.for_each_word(word.max(range.start)..range.end, |recorder, address, bytes| {
-            if !Word::containing(address).entry(0).covers(recorder.key().access(kind, bytes)) {
-                recorder.update(Touch { address, bytes, kind, point });
-            }
-        });
+    /// Records an access to a range.
+    #[inline(never)]
+    pub fn access_range<K: Kind>(&mut self, range: Range<usize>, point: SiteId) {
+        self.update_range::<K, false>(range, point);
     }
 
     /// A write to a whole block. It replaces this epoch's own writes, so a later use meets the free.
+    #[inline]
     pub fn free(&mut self, start: usize, size: usize, point: SiteId) {
         if size <= FREED_WHOLE {
             return self.overwrite(start..start + size, point);
@@ -97,34 +125,39 @@ impl Recorder {
             .for_each_run(indices, |run| self.overwrite(base + run.start..base + run.end, point));
     }
 
+    #[inline(never)]
     fn overwrite(&mut self, range: Range<usize>, point: SiteId) {
-        let kind = AccessKind::Write;
-        self.for_each_word(range, |recorder, address, bytes| {
-            let (word, new) = (Word::containing(address), recorder.key().access(kind, bytes));
-            if bytes == 0xff && word.entry(0) == new {
-                word.set(0, new, point);
-            } else {
-                recorder.update(Touch { address, bytes, kind, point });
-            }
-        });
+        self.update_range::<Write, true>(range, point);
     }
 
-    /// Visits the words of a range under their claims.
     #[inline(always)]
-    pub(super) fn for_each_word(
-        &mut self,
-        range: Range<usize>,
-        mut visit: impl FnMut(&mut Self, usize, u8),
-    ) {
-        let mut word = range.start / WORD * WORD;
-        while word < range.end {
-            let end = range.end.min((word / SPAN + 1) * SPAN);
-            self.claiming(Word::containing(word), |recorder| {
-                while word < end {
-                    visit(recorder, word, bytes_of(word, &range));
-                    word += WORD;
+    fn update_range<K: Kind, const REPLACES: bool>(&mut self, range: Range<usize>, point: SiteId) {
+        let mut address = range.start / WORD * WORD;
+        while address < range.end {
+            let (span, end) =
+                (Word::containing(address), range.end.min((address / SPAN + 1) * SPAN));
+            self.claim(span);
+            while address < end {
+                let bytes = bytes_of(address, &range);
+                if REPLACES
+                    || !Word::containing(address).entry(0).covers(self.key().access(K::KIND, bytes))
+                {
+                    if bytes == 0xff {
+                        let stopped = self.update_alike(address..end / WORD * WORD, K::KIND, point);
+                        if core::mem::replace(&mut address, stopped) != stopped {
+                            continue;
+                        }
+                    }
+                    self.update_word::<K>(address, bytes, point);
                 }
-            });
+                address += WORD;
+            }
+            self.unclaim(span);
         }
+    }
+
+    #[inline(never)]
+    fn update_word<K: Kind>(&mut self, address: usize, bytes: u8, point: SiteId) {
+        self.update(Touch { address, bytes, kind: K::KIND, point });
     }
 }

@@ -25,6 +25,7 @@ pub fn clear_orphans() {
 #[inline(always)]
 pub(super) fn is_orphan(entry: Entry) -> bool {
     #[cold]
+    #[inline(never)]
     fn look_up(entry: Entry) -> bool {
         ORPHANS.get(scramble(entry.time())).is_some()
     }
@@ -45,10 +46,8 @@ pub struct Race {
 pub struct Recorder {
     clock: ThreadClock,
     key: Entry,
-    /// The times of this thread's own entries start here.
-    first_time: u64,
     /// Set before a claim is taken, so that it can be undone for a thread that `fork` left behind.
-    claimed: Option<Word>,
+    claimed: Word,
     /// Found, and still to be reported.
     pub races: Vec<Race>,
     pub(super) scratch: Vec<Item>,
@@ -61,8 +60,7 @@ impl Recorder {
         Self {
             clock,
             key,
-            first_time: key.time(),
-            claimed: None,
+            claimed: Word::containing(0),
             races: Vec::new(),
             scratch: Vec::new(),
             recent_tails: RecentTails::default(),
@@ -88,31 +86,30 @@ impl Recorder {
 
     pub fn move_to(&mut self, epoch: Epoch) {
         self.synchronise(|clock| clock.move_to(epoch));
-        self.first_time = self.key.time();
     }
 
     /// Whether the entry's accesses happen before what this thread does now.
     #[inline(always)]
     pub(super) fn is_after(&self, entry: Entry) -> bool {
-        (self.first_time..=self.key.time()).contains(&entry.time())
-            || (self.clock.known().knows(entry.epoch()) && !is_orphan(entry))
+        self.clock.known().knows(entry.epoch()) && !is_orphan(entry)
     }
 
     #[inline(always)]
-    pub(super) fn claiming(&mut self, word: Word, work: impl FnOnce(&mut Self)) {
-        self.claimed = Some(word);
+    pub(super) fn claim(&mut self, word: Word) {
+        self.claimed = word;
         compiler_fence(SeqCst);
         word.claim();
-        work(self);
+    }
+
+    #[inline(always)]
+    pub(super) fn unclaim(&mut self, word: Word) {
         word.unclaim();
         compiler_fence(SeqCst);
-        self.claimed = None;
+        self.claimed = Word::containing(0);
     }
 
     /// For a thread that will never finish what it was doing.
     pub fn abandon_claim(&mut self) {
-        if let Some(word) = self.claimed.take() {
-            word.unclaim();
-        }
+        self.unclaim(self.claimed);
     }
 }

@@ -3,8 +3,9 @@
 use super::planes::{PAGES_WITH_ENTRIES, PLANES, Word};
 use super::recorder::is_orphan;
 use super::tail::{Item, Tail};
-use super::{Entry, Race, Recorder};
+use super::{Entry, Race, Recorder, huge_pages};
 use crate::sites::{self, SiteId};
+use alloc::vec::Vec;
 use unrace_model::AccessKind;
 
 /// The part of an access that falls in one word.
@@ -17,155 +18,184 @@ pub(super) struct Touch {
     pub point: SiteId,
 }
 
+/// A word's new list, written over the old one as that is read. The new access comes first, so the
+/// writing is one item behind.
+struct Rewrite {
+    word: Word,
+    written: usize,
+    pending: Item,
+    has_merged: bool,
+}
+
 impl Recorder {
     #[inline(always)]
     pub(super) fn update(&mut self, touch: Touch) {
-        if self.update_short_list(touch).is_none() {
-            self.update_any_list(touch.address, touch.bytes, touch.kind, touch.point);
-        }
-    }
-
-    /// `update_any_list` for up to two entries and no race. Otherwise changes nothing.
-    #[inline(always)]
-    fn update_short_list(&self, touch: Touch) -> Option<()> {
         let word = Word::containing(touch.address);
         let new = self.key().access(touch.kind, touch.bytes);
-        let first = word.entry(0);
-        if first.is_empty() {
-            PAGES_WITH_ENTRIES.insert(word.index());
-            word.set(0, new, touch.point);
-            return Some(());
+        let mut old = word.entry(0);
+        if old.is_empty() {
+            note_first_entry(word);
+            return word.set(0, new, touch.point);
         }
-        let mut second = Entry::EMPTY;
-        if first.has_more() {
-            second = word.entry(1);
-            if second.has_more() || second.can_merge(new) {
-                return None;
-            }
-            second = self.remainder(second, touch)?;
+        let pending = Item { entry: new, site: touch.point };
+        let mut list = Rewrite { word, written: 0, pending, has_merged: false };
+        // Written out, so that each plane has its own branches for the processor to predict.
+        macro_rules! carry_over {
+            ($plane:literal) => {
+                self.carry_over(&mut list, old, word.site($plane), touch);
+                if !old.has_more() {
+                    return word.set(list.written, list.pending.entry, list.pending.site);
+                }
+            };
         }
-        if first.can_merge(new) {
-            let site = merged_site(Item { entry: first, site: word.site(0) }, touch)?;
-            if !second.is_empty() {
-                word.set_entry(1, second);
-            }
-            word.set(0, first.merged(new).with_more(!second.is_empty()), site);
-            return Some(());
-        }
-        let first = self.remainder(first, touch)?;
-        match (first.is_empty(), second.is_empty()) {
-            (true, true) => {}
-            (true, false) => word.set_entry(1, second),
-            (false, true) => word.set(1, first.with_more(false), word.site(0)),
-            (false, false) => {
-                word.set(2, second, word.site(1));
-                word.set(1, first, word.site(0));
-            }
-        }
-        word.set(0, new.with_more(!first.is_empty() || !second.is_empty()), touch.point);
-        Some(())
+        carry_over!(0);
+        old = word.entry(1);
+        carry_over!(1);
+        old = word.entry(2);
+        carry_over!(2);
+        self.finish_long_list(list, touch);
     }
 
-    /// What is left of an old entry beside the new access. Nothing if they race.
     #[inline(always)]
-    fn remainder(&self, old: Entry, touch: Touch) -> Option<Entry> {
-        if self.is_after(old) {
-            Some(old.outlasting(touch.kind, touch.bytes))
+    fn carry_over(&mut self, list: &mut Rewrite, old: Entry, site: SiteId, touch: Touch) {
+        let (old, new) = (old.with_more(false), self.key().access(touch.kind, touch.bytes));
+        if old.can_merge(new)
+            && !list.has_merged
+            && let Some(site) = merged_site(Item { entry: old, site }, touch)
+        {
+            list.has_merged = true;
+            match list.written {
+                0 => list.pending = Item { entry: old.merged(new), site },
+                _ => list.word.set(0, old.merged(new).with_more(true), site),
+            }
+            return;
+        }
+        let entry = self.remainder(Item { entry: old, site }, touch);
+        if !entry.is_empty() {
+            list.word.set(list.written, list.pending.entry.with_more(true), list.pending.site);
+            list.written += 1;
+            list.pending = Item { entry, site };
+        }
+    }
+
+    /// What is left of an old entry beside the new access.
+    #[inline(always)]
+    fn remainder(&mut self, old: Item, touch: Touch) -> Entry {
+        if self.is_after(old.entry) {
+            return old.entry.outlasting(touch.kind, touch.bytes);
+        }
+        if old.entry.conflicts(touch.kind, touch.bytes) != 0 {
+            self.note_race(
+                old.entry,
+                old.site,
+                touch.address,
+                touch.bytes,
+                touch.kind,
+                touch.point,
+            );
+        }
+        old.entry
+    }
+
+    /// Goes on from the last plane.
+    #[inline(always)]
+    fn finish_long_list(&mut self, mut list: Rewrite, touch: Touch) {
+        let (word, last) = (list.word, PLANES - 1);
+        let old = word.entry(last);
+        let had_tail = old.has_more();
+        self.carry_over(&mut list, old, word.site(last), touch);
+        if had_tail || list.written == PLANES {
+            self.rewrite_tail(&list, had_tail, &touch);
         } else {
-            (old.conflicts(touch.kind, touch.bytes) == 0).then_some(old)
+            word.set(list.written, list.pending.entry, list.pending.site);
         }
     }
 
     #[inline(never)]
-    fn update_any_list(&mut self, address: usize, bytes: u8, kind: AccessKind, point: SiteId) {
-        let touch = Touch { address, bytes, kind, point };
-        let word = Word::containing(address);
-        self.scratch.clear();
-        self.scratch.push(Item { entry: self.key().access(kind, bytes), site: point });
-        let mut more = true;
-        for plane in 0..PLANES {
-            if more {
-                let entry = word.entry(plane);
-                more = entry.has_more();
-                self.carry_over(
-                    Item { entry: entry.with_more(false), site: word.site(plane) },
-                    touch,
-                );
+    fn rewrite_tail(&mut self, list: &Rewrite, had_tail: bool, touch: &Touch) {
+        let (word, new) = (list.word, self.key().access(touch.kind, touch.bytes));
+        let old_tail = if had_tail { Tail::of(word) } else { Tail::default() };
+        let mut items = core::mem::take(&mut self.scratch);
+        items.clear();
+        items.extend((0..list.written).map(|plane| Item {
+            entry: word.entry(plane).with_more(false),
+            site: word.site(plane),
+        }));
+        items.push(list.pending);
+        let (mut has_merged, mut orphans) = (list.has_merged, Vec::<Entry>::new());
+        for old in old_tail.items() {
+            if old.entry.can_merge(new)
+                && !has_merged
+                && let Some(site) = merged_site(old, *touch)
+            {
+                (has_merged, items[0]) = (true, Item { entry: old.entry.merged(new), site });
+                continue;
             }
-        }
-        if more {
-            Tail::of(word).items().for_each(|item| self.carry_over(item, touch));
-        }
-
-        if self.scratch.len() > PLANES {
-            self.store_tail(word);
-        } else if more {
-            Tail::default().attach(word);
-        }
-        // Last to first, so that a reader without the claim never follows a link to an old entry.
-        for (plane, item) in self.scratch.iter().enumerate().take(PLANES).rev() {
-            word.set(plane, item.entry.with_more(plane + 1 < self.scratch.len()), item.site);
-        }
-    }
-
-    /// Adds what is left of an old item to the new list, whose first item is the new access.
-    #[inline(always)]
-    fn carry_over(&mut self, old: Item, touch: Touch) {
-        let newest = self.scratch[0].entry;
-        if old.entry.can_merge(newest)
-            && newest == self.key().access(touch.kind, touch.bytes)
-            && let Some(site) = merged_site(old, touch)
-        {
-            self.scratch[0] = Item { entry: old.entry.merged(newest), site };
-            return;
-        }
-        let entry = self.remainder(old.entry, touch).unwrap_or_else(|| {
-            self.note_race(old, touch);
-            old.entry
-        });
-        if !entry.is_empty() {
-            self.scratch.push(Item { entry, site: old.site });
-        }
-    }
-
-    fn store_tail(&mut self, word: Word) {
-        // Orphans never get ordered, so they would pile up. One races wherever its like would.
-        let mut orphans = alloc::vec::Vec::<Entry>::new();
-        let mut position = 0;
-        self.scratch.retain(|item| {
-            position += 1;
-            if position <= PLANES || !is_orphan(item.entry) {
-                return true;
+            let entry = self.remainder(old, *touch);
+            // Orphans never get ordered, so they would pile up. One races wherever its like would.
+            if is_orphan(entry) {
+                if orphans.iter().any(|orphan| orphan.acts_like(entry)) {
+                    continue;
+                }
+                orphans.push(entry);
             }
-            let is_new = !orphans.iter().any(|orphan| orphan.acts_like(item.entry));
-            orphans.extend(is_new.then_some(item.entry));
-            is_new
-        });
-        let items = &self.scratch[PLANES..];
-        if !Tail::of(word).holds(items) {
-            self.recent_tails.share(items).attach(word);
+            items.extend((!entry.is_empty()).then_some(Item { entry, site: old.site }));
         }
+        match items.get(PLANES..).unwrap_or_default() {
+            tail if Tail::of(word).holds(tail) => {}
+            [] => Tail::default().attach(word),
+            tail => self.recent_tails.share(tail).attach(word),
+        }
+        for (plane, item) in items.iter().enumerate().take(PLANES).rev() {
+            word.set(plane, item.entry.with_more(plane + 1 < items.len()), item.site);
+        }
+        self.scratch = items;
     }
 
+    /// Takes its arguments one by one, so that the usual path need not keep them in memory.
     #[cold]
-    fn note_race(&mut self, old: Item, touch: Touch) {
-        let conflicts = old.entry.conflicts(touch.kind, touch.bytes);
+    #[inline(never)]
+    fn note_race(
+        &mut self,
+        old: Entry,
+        old_site: SiteId,
+        word: usize,
+        bytes: u8,
+        kind: AccessKind,
+        point: SiteId,
+    ) {
+        let conflicts = old.conflicts(kind, bytes);
         for offset in (0..8).filter(|offset| conflicts >> offset & 1 != 0) {
-            let earlier_point = sites::point_of_byte(old.site, offset);
+            let earlier_point = sites::point_of_byte(old_site, offset);
             // A range races with the same access word after word.
-            let is_known =
-                |race: &Race| (race.point, race.earlier_point) == (touch.point, earlier_point);
-            if !self.races.iter().any(is_known) {
+            if !self
+                .races
+                .iter()
+                .any(|race| (race.point, race.earlier_point) == (point, earlier_point))
+            {
                 self.races.push(Race {
-                    address: touch.address + offset as usize,
-                    kind: touch.kind,
-                    point: touch.point,
-                    earlier_kind: old.entry.kind_of_byte(offset),
+                    address: word + offset as usize,
+                    kind,
+                    point,
+                    earlier_kind: old.kind_of_byte(offset),
                     earlier_point,
-                    earlier_epoch: old.entry.epoch(),
+                    earlier_epoch: old.epoch(),
                 });
             }
         }
+    }
+}
+
+#[inline(always)]
+pub(super) fn note_first_entry(word: Word) {
+    #[cold]
+    #[inline(never)]
+    fn note_new_page(word: Word) {
+        PAGES_WITH_ENTRIES.insert(word.index());
+        huge_pages::consider(word);
+    }
+    if !PAGES_WITH_ENTRIES.contains(word.index()) {
+        note_new_page(word);
     }
 }
 

@@ -16,7 +16,7 @@ fn join(into: &mut Clock, from: &Clock) {
 
 struct Past {
     event: Event,
-    time: u64,
+    clock: Clock,
     bytes: BTreeSet<u64>,
     kind: AccessKind,
 }
@@ -33,8 +33,8 @@ pub struct Conflict {
 #[derive(Default)]
 pub struct Verdict {
     pub conflicts: BTreeSet<Conflict>,
-    /// The bytes of `conflicts` that the thread has not already accessed like this since it last
-    /// released anything. A detector may keep quiet about the others.
+    /// The bytes of `conflicts` that must be reported. A detector may keep quiet about a conflict
+    /// that the thread has already run into, with an access that stands in for this one.
     pub due: BTreeSet<u64>,
 }
 
@@ -88,27 +88,38 @@ impl Oracle {
         range: Range<u64>,
         kind: AccessKind,
     ) -> Verdict {
-        let (mut verdict, mut repeated) = (Verdict::default(), BTreeSet::new());
-        let time = clock[&event.thread];
-        for past in &self.past {
-            let (thread, shared) = (past.event.thread, past.bytes.range(range.clone()).copied());
-            if clock.get(&thread).is_none_or(|&known| known < past.time) {
-                if (kind.writes() || past.kind.writes())
-                    && !(kind.is_atomic() && past.kind.is_atomic())
-                {
-                    let conflict =
-                        |byte| Conflict { byte, thread, stack: past.event.stack, kind: past.kind };
-                    verdict.conflicts.extend(shared.map(conflict));
-                }
-            } else if (thread, past.time) == (event.thread, time)
-                && (past.kind.writes() || !kind.writes())
-                && (!past.kind.is_atomic() || kind.is_atomic())
+        let mut verdict = Verdict::default();
+        let overlapping =
+            || self.past.iter().filter(|past| past.bytes.range(range.clone()).next().is_some());
+        let stand_ins: Vec<_> = overlapping()
+            .filter(|own| own.event.thread == event.thread)
+            .filter(|own| {
+                (own.kind.writes() || !kind.writes()) && (!own.kind.is_atomic() || kind.is_atomic())
+            })
+            .collect();
+        for other in overlapping().filter(|other| !other.is_before(clock)) {
+            if (kind.writes() || other.kind.writes())
+                && !(kind.is_atomic() && other.kind.is_atomic())
             {
-                repeated.extend(shared);
+                for &byte in other.bytes.range(range.clone()) {
+                    let Event { thread, stack, .. } = other.event;
+                    verdict.conflicts.insert(Conflict { byte, thread, stack, kind: other.kind });
+                    if !stand_ins
+                        .iter()
+                        .any(|own| own.bytes.contains(&byte) && !own.is_before(&other.clock))
+                    {
+                        verdict.due.insert(byte);
+                    }
+                }
             }
         }
-        verdict.due = &verdict.conflicts.iter().map(|conflict| conflict.byte).collect() - &repeated;
-        self.past.push(Past { event: *event, time, bytes: range.collect(), kind });
+        self.past.push(Past { event: *event, clock: clock.clone(), bytes: range.collect(), kind });
         verdict
+    }
+}
+
+impl Past {
+    fn is_before(&self, clock: &Clock) -> bool {
+        clock.get(&self.event.thread) >= self.clock.get(&self.event.thread)
     }
 }

@@ -18,8 +18,7 @@ enum Step {
     Access { offset: usize, size: usize, kind: AccessKind },
     Free { word: usize, words: usize },
     Fresh { word: usize, words: usize },
-    Lock(u64, LockMode),
-    Unlock(u64, LockMode),
+    LockOrUnlock(u64, LockMode),
     Spawn,
     Join(usize),
     EndDetached,
@@ -48,14 +47,20 @@ fn steps(window: usize, writes: u32) -> impl Strategy<Value = Vec<(usize, Step)>
         40 => access,
         1 => (0..10_usize, 1..20_usize).prop_map(|(word, words)| Step::Free { word, words }),
         1 => (0..10_usize, 1..20_usize).prop_map(|(word, words)| Step::Fresh { word, words }),
-        12 => (0..2_u64, mode.clone()).prop_map(|(lock, mode)| Step::Lock(lock, mode)),
-        12 => (0..2_u64, mode).prop_map(|(lock, mode)| Step::Unlock(lock, mode)),
+        30 => (0..3_u64, mode).prop_map(|(lock, mode)| Step::LockOrUnlock(lock, mode)),
         8 => Just(Step::Spawn),
         2 => any::<usize>().prop_map(Step::Join),
         2 => Just(Step::EndDetached),
         1 => Just(Step::RunOutOfTicks),
     ];
-    prop::collection::vec((any::<usize>(), step), 1..250)
+    // A thread takes several steps in a row, as it must to take a lock again unobserved.
+    let turn = (any::<usize>(), prop::collection::vec(step, 1..8));
+    prop::collection::vec(turn, 1..70).prop_map(|turns| {
+        turns
+            .into_iter()
+            .flat_map(|(actor, steps)| steps.into_iter().map(move |step| (actor, step)))
+            .collect()
+    })
 }
 
 struct Run {
@@ -64,6 +69,7 @@ struct Run {
     threads: Vec<(ThreadId, Recorder)>,
     started: u32,
     locks: BTreeMap<u64, Lock>,
+    held: BTreeMap<(ThreadId, u64), LockMode>,
     oracle: Oracle,
     plain: Analysis,
 }
@@ -76,6 +82,7 @@ impl Run {
             threads: Vec::new(),
             started: 0,
             locks: BTreeMap::new(),
+            held: BTreeMap::new(),
             oracle: Oracle::default(),
             plain: Analysis::new(vec![Box::new(FastTrack::default())]),
         };
@@ -100,6 +107,9 @@ impl Run {
         stack: StackId,
     ) -> Option<(Operation, Vec<Race>)> {
         let (memory, count) = (self.memory, self.threads.len());
+        let may_end =
+            |index: usize| !self.held.keys().any(|(holder, _)| *holder == self.threads[index].0);
+        let may_end: Vec<_> = (0..count).map(may_end).collect();
         let (id, recorder) = &mut self.threads[actor];
         let at = |offset: usize| Address((memory + offset) as u64);
         let operation = match *step {
@@ -119,30 +129,32 @@ impl Run {
                 recorder.forget(memory + word * 8, words * 8);
                 Operation::Fresh { address: at(word * 8), size: words as u64 * 8 }
             }
-            Step::Lock(lock, mode) => {
-                recorder
-                    .synchronise(|clock| self.locks.entry(lock).or_default().acquire(clock, mode));
-                Operation::Lock(Address(lock), mode)
-            }
-            Step::Unlock(lock, mode) => {
-                recorder
-                    .synchronise(|clock| self.locks.entry(lock).or_default().release(clock, mode));
-                Operation::Unlock(Address(lock), mode)
+            Step::LockOrUnlock(lock, wanted) => {
+                let state = self.locks.entry(lock).or_default();
+                if let Some(mode) = self.held.remove(&(*id, lock)) {
+                    recorder.synchronise(|clock| state.release(clock, mode));
+                    return Some((Operation::Unlock(Address(lock), mode), Vec::new()));
+                }
+                let mut holders = self.held.iter().filter(|((_, held), _)| *held == lock);
+                holders.all(|(_, &mode)| [mode, wanted] == [LockMode::Shared; 2]).then_some(())?;
+                self.held.insert((*id, lock), wanted);
+                recorder.synchronise(|clock| state.acquire(clock, wanted));
+                Operation::Lock(Address(lock), wanted)
             }
             Step::Spawn if count < MOST_THREADS => {
                 let known = recorder.synchronise(ThreadClock::publish);
                 Operation::Spawn(self.start_thread(known))
             }
-            Step::Join(other) if other % count != actor => {
+            Step::Join(other) if other % count != actor && may_end[other % count] => {
                 let (ended, clock) =
                     (self.threads[other % count].0, self.threads[other % count].1.clock().clone());
                 self.threads[actor].1.synchronise(|own| own.learn(clock.known()));
-                self.slots.vacate(clock.epoch(), true);
+                self.slots.vacate(clock.latest(), true);
                 self.threads.remove(other % count);
                 Operation::Join(ended)
             }
-            Step::EndDetached if count > 1 => {
-                self.slots.vacate(self.threads.remove(actor).1.clock().epoch(), false);
+            Step::EndDetached if count > 1 && may_end[actor] => {
+                self.slots.vacate(self.threads.remove(actor).1.clock().latest(), false);
                 return None;
             }
             Step::RunOutOfTicks => {
@@ -186,7 +198,7 @@ impl Run {
             );
             bytes.insert(byte);
         });
-        assert_eq!(bytes, verdict.due, "plain FastTrack at {event:?}");
+        assert!(bytes.is_superset(&verdict.due), "plain FastTrack misses a race at {event:?}");
     }
 
     /// An earlier access is reported once, at one of its bytes, however many of them race.

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, Once};
 use unrace_model::{AccessKind, StackId, abi};
 use unrace_runtime::base::layout;
-use unrace_runtime::shadow::{self, Race, Recorder};
+use unrace_runtime::shadow::{self, Kind, Race, Recorder};
 use unrace_runtime::sites::{self, Deed, Node, SiteId};
 
 /// Shadow memory and orphans are global, so one test runs at a time.
@@ -45,6 +45,35 @@ fn passes_inline_check(recorder: &Recorder, address: usize, size: usize, writes:
     differences & shadow::repeat_mask(address % 8, size.min(8), writes) == 0
 }
 
+fn access_as<K: Kind>(recorder: &mut Recorder, address: usize, size: usize, stack: StackId) {
+    match size {
+        1 => access_sized::<K, 1>(recorder, address, stack),
+        2 => access_sized::<K, 2>(recorder, address, stack),
+        4 => access_sized::<K, 4>(recorder, address, stack),
+        8 => access_sized::<K, 8>(recorder, address, stack),
+        16 => access_sized::<K, 16>(recorder, address, stack),
+        _ => {
+            if let Some(start) =
+                shadow::skip_repeats::<K>(recorder.key(), &(address..address + size))
+            {
+                recorder.access_range::<K>(start..address + size, point(stack));
+            }
+        }
+    }
+}
+
+fn access_sized<K: Kind, const SIZE: usize>(
+    recorder: &mut Recorder,
+    address: usize,
+    stack: StackId,
+) {
+    let passes_inline =
+        !K::KIND.is_atomic() && passes_inline_check(recorder, address, SIZE, K::KIND.writes());
+    if !passes_inline && !shadow::is_repeat::<K, SIZE>(recorder.key(), address) {
+        recorder.access::<K, SIZE>(address, point(stack));
+    }
+}
+
 pub fn access(
     recorder: &mut Recorder,
     address: usize,
@@ -52,18 +81,11 @@ pub fn access(
     kind: AccessKind,
     stack: StackId,
 ) -> Vec<Race> {
-    let is_sized = size <= 16 && size.is_power_of_two();
-    let is_inlined = is_sized && !kind.is_atomic();
-    if !is_inlined || !passes_inline_check(recorder, address, size, kind.writes()) {
-        let point = || point(stack);
-        match size {
-            1 => recorder.access::<1>(address, kind, point),
-            2 => recorder.access::<2>(address, kind, point),
-            4 => recorder.access::<4>(address, kind, point),
-            8 => recorder.access::<8>(address, kind, point),
-            16 => recorder.access::<16>(address, kind, point),
-            _ => recorder.access_range(address..address + size, kind, point),
-        }
+    match kind {
+        AccessKind::Read => access_as::<shadow::Read>(recorder, address, size, stack),
+        AccessKind::Write => access_as::<shadow::Write>(recorder, address, size, stack),
+        AccessKind::AtomicRead => access_as::<shadow::AtomicRead>(recorder, address, size, stack),
+        AccessKind::AtomicWrite => access_as::<shadow::AtomicWrite>(recorder, address, size, stack),
     }
     std::mem::take(&mut recorder.races)
 }

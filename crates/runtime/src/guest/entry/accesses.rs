@@ -3,17 +3,17 @@
 use crate::guest::caller::{Caller, assembly_function, entry_points};
 use crate::guest::thread::calls;
 use crate::guest::{memory, modules, report};
+use crate::shadow::{Read, Write};
 use crate::sites::Deed;
-use unrace_model::AccessKind;
 
 macro_rules! sized {
     ($($size:literal: $read:ident, $write:ident;)*) => {$(
-        sized!(@one $size, $read, "read", AccessKind::Read);
-        sized!(@one $size, $write, "write", AccessKind::Write);
+        sized!(@one $size, $read, "read", Read);
+        sized!(@one $size, $write, "write", Write);
     )*};
-    (@one $size:literal, $function:ident, $verb:literal, $kind:expr) => {
+    (@one $size:literal, $function:ident, $verb:literal, $kind:ty) => {
         extern "C" fn $function(address: usize, pc: usize) {
-            memory::access::<$size>(address, $kind, pc);
+            memory::access::<$kind, $size>(address, pc);
         }
         sized!(@stub $function, concat!("__tsan_", $verb, $size));
         sized!(@stub $function, concat!("__tsan_unaligned_", $verb, $size));
@@ -37,13 +37,13 @@ sized! {
 macro_rules! unaligned {
     ($($type:ty: $load:ident, $store:ident;)*) => {$(entry_points! { |caller|
         fn $load(address: *const $type) -> $type {
-            memory::access::<{ size_of::<$type>() }>(address.addr(), AccessKind::Read, caller.pc);
+            memory::access::<Read, { size_of::<$type>() }>(address.addr(), caller.pc);
             // SAFETY: the read that the program asked for.
             unsafe { address.read_unaligned() }
         }
 
         fn $store(address: *mut $type, value: $type) {
-            memory::access::<{ size_of::<$type>() }>(address.addr(), AccessKind::Write, caller.pc);
+            memory::access::<Write, { size_of::<$type>() }>(address.addr(), caller.pc);
             // SAFETY: the write that the program asked for.
             unsafe { address.write_unaligned(value) }
         }
@@ -79,14 +79,14 @@ entry_points! { |caller|
     }
 
     fn __tsan_vptr_read(address: usize) {
-        memory::access::<8>(address, AccessKind::Read, caller.pc);
+        memory::access::<Read, 8>(address, caller.pc);
     }
 
     // A destructor first stores the pointer that is already there, which no reader can notice.
     fn __tsan_vptr_update(address: *const usize, table: usize) {
         // SAFETY: the program is about to write there.
         if unsafe { address.read_volatile() } != table {
-            memory::access::<8>(address.addr(), AccessKind::Write, caller.pc);
+            memory::access::<Write, 8>(address.addr(), caller.pc);
         }
     }
 }

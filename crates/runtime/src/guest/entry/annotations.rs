@@ -5,8 +5,9 @@ use crate::guest::intercept::c_string;
 use crate::guest::sync::{self, locks};
 use crate::guest::thread::{self, Thread, calls, local, registry};
 use crate::guest::{memory, modules};
+use crate::shadow::{Kind, Read, Write};
 use core::ffi::c_uint;
-use unrace_model::{AccessKind, LockMode};
+use unrace_model::LockMode;
 
 const LINKER_INITIALISED: c_uint = 1 << 0;
 const READ_LOCK: c_uint = 1 << 3;
@@ -28,11 +29,11 @@ pub fn ignore(accesses: i32, sync: i32) {
 }
 
 /// A library's access to an object that it keeps, on behalf of the code at `client`.
-fn external(caller: Caller, address: usize, client: usize, kind: AccessKind) {
+fn external<K: Kind>(caller: Caller, address: usize, client: usize) {
     if client == 0 {
-        memory::access::<1>(address, kind, caller.pc);
+        memory::access::<K, 1>(address, caller.pc);
     } else if modules::is_watched(client) {
-        calls::with_frame(client, || memory::access::<1>(address, kind, caller.pc));
+        calls::with_frame(client, || memory::access::<K, 1>(address, caller.pc));
     }
 }
 
@@ -140,11 +141,11 @@ entry_points! { |caller|
     fn __tsan_external_assign_tag(_address: usize, _tag: usize) {}
 
     fn __tsan_external_read(address: usize, client: usize, _tag: usize) {
-        external(caller, address, client, AccessKind::Read);
+        external::<Read>(caller, address, client);
     }
 
     fn __tsan_external_write(address: usize, client: usize, _tag: usize) {
-        external(caller, address, client, AccessKind::Write);
+        external::<Write>(caller, address, client);
     }
 
     // Asks to forget accesses to save memory, which we never do.

@@ -1,8 +1,7 @@
 //! Atomic operations of 1 to 16 bytes. Compilers leave the operation itself to the runtime.
 
-use crate::guest::caller::{Caller, ReturnAddress, entry_points, entry_stub};
+use crate::guest::caller::{ReturnAddress, entry_points, entry_stub};
 use crate::guest::sync::atomics::{self, Location};
-use crate::sites::Deed;
 use core::ffi::c_int;
 use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
@@ -20,16 +19,14 @@ fn order(number: c_int) -> MemoryOrder {
     }
 }
 
-#[inline(always)]
-fn location<T>(cell: &T, return_address: ReturnAddress) -> Location {
-    let deed = const { &Deed::Access(size_of::<T>() as u8) };
-    let caller = Caller { pc: return_address.get(), deed };
-    Location { caller, address: (&raw const *cell).addr(), size: size_of::<T>() }
-}
-
 macro_rules! operations {
     ($($module:ident: $bits:literal, $value:ty, $cell:ty;)*) => {$(mod $module {
         use super::*;
+
+        #[inline(always)]
+        fn location(cell: &$cell, from: ReturnAddress) -> Location<{ $bits / 8 }> {
+            Location { pc: from.get(), address: (&raw const *cell).addr() }
+        }
 
         extern "C" fn load(cell: &$cell, number: c_int, from: ReturnAddress) -> $value {
             atomics::load(location(cell, from), order(number), || cell.load(Acquire))
@@ -37,7 +34,7 @@ macro_rules! operations {
 
         extern "C" fn store(cell: &$cell, value: $value, number: c_int, from: ReturnAddress) {
             let order = order(number);
-            atomics::modify(location(cell, from), order, || {
+            atomics::modify(location(cell, from), order, &|| {
                 match order {
                     MemoryOrder::Sequential => cell.store(value, SeqCst),
                     _ => cell.store(value, Release),
@@ -53,7 +50,7 @@ macro_rules! operations {
             [success, failure]: [c_int; 2],
             from: ReturnAddress,
         ) -> $value {
-            atomics::modify(location(cell, from), order(success), || {
+            atomics::modify(location(cell, from), order(success), &|| {
                 match cell.compare_exchange(expected, new, SeqCst, SeqCst) {
                     Ok(old) => (old, AtomicEffect::Update, order(success)),
                     Err(old) => (old, AtomicEffect::Load, order(failure)),
@@ -97,7 +94,7 @@ macro_rules! operations {
     (@update $bits:literal, $value:ty, $cell:ty, $($name:ident $method:ident),*) => {$(
         extern "C" fn $name(cell: &$cell, value: $value, number: c_int, from: ReturnAddress) -> $value {
             let order = order(number);
-            atomics::modify(location(cell, from), order, || {
+            atomics::modify(location(cell, from), order, &|| {
                 (cell.$method(value, SeqCst), AtomicEffect::Update, order)
             })
         }

@@ -7,11 +7,26 @@ use core::ffi::c_int;
 use unrace_model::LockMode::{self, Exclusive, Shared};
 
 #[inline(always)]
-fn after_locking(caller: Caller, lock: usize, mode: LockMode, result: c_int) -> c_int {
-    if result == 0 || result == libc::EOWNERDEAD {
-        locks::locked(caller, lock, mode, 1);
+fn take(caller: Caller, lock: usize, mode: LockMode, real: impl FnOnce() -> c_int) -> c_int {
+    locks::about_to_lock(lock);
+    on_success(real(), || locks::locked(caller, lock, mode, 1))
+}
+
+#[inline(always)]
+fn take_mutex(caller: Caller, mutex: usize, real: impl FnOnce() -> c_int) -> c_int {
+    locks::about_to_lock(mutex);
+    let result = real();
+    if (result == 0 || result == libc::EOWNERDEAD) && !is_nested(mutex) {
+        locks::locked(caller, mutex, Exclusive, 1);
     }
     result
+}
+
+/// Whether a recursive mutex is held more than once. Its inner levels order nothing.
+#[inline(always)]
+fn is_nested(mutex: usize) -> bool {
+    // SAFETY: glibc's count, which is the second field of the program's mutex.
+    unsafe { (mutex as *const u32).add(1).read_volatile() > 1 }
 }
 
 intercept! { |real, caller|
@@ -28,32 +43,50 @@ intercept! { |real, caller|
         locks::renewed(caller, lock);
     }
 
-    fn pthread_mutex_lock | pthread_mutex_trylock | pthread_spin_lock | pthread_spin_trylock
-        | pthread_rwlock_wrlock | pthread_rwlock_trywrlock | mtx_lock | mtx_trylock (lock: usize) -> c_int {
-        after_locking(caller, lock, Exclusive, real())
+    fn pthread_mutex_lock | pthread_mutex_trylock | mtx_lock | mtx_trylock (mutex: usize) -> c_int {
+        take_mutex(caller, mutex, real)
     }
 
-    fn pthread_mutex_timedlock | pthread_rwlock_timedwrlock | mtx_timedlock (lock: usize, deadline: usize) -> c_int {
-        after_locking(caller, lock, Exclusive, real())
+    fn pthread_mutex_timedlock | mtx_timedlock (mutex: usize, deadline: usize) -> c_int {
+        take_mutex(caller, mutex, real)
     }
 
-    fn pthread_mutex_clocklock | pthread_rwlock_clockwrlock (lock: usize, clock: c_int, deadline: usize) -> c_int {
-        after_locking(caller, lock, Exclusive, real())
+    fn pthread_mutex_clocklock(mutex: usize, clock: c_int, deadline: usize) -> c_int {
+        take_mutex(caller, mutex, real)
+    }
+
+    fn pthread_mutex_unlock | mtx_unlock (mutex: usize) -> c_int {
+        if !is_nested(mutex) {
+            locks::unlocking(caller, mutex, 1);
+        }
+        real()
+    }
+
+    fn pthread_spin_lock | pthread_spin_trylock | pthread_rwlock_wrlock | pthread_rwlock_trywrlock (lock: usize) -> c_int {
+        take(caller, lock, Exclusive, real)
+    }
+
+    fn pthread_rwlock_timedwrlock(lock: usize, deadline: usize) -> c_int {
+        take(caller, lock, Exclusive, real)
+    }
+
+    fn pthread_rwlock_clockwrlock(lock: usize, clock: c_int, deadline: usize) -> c_int {
+        take(caller, lock, Exclusive, real)
     }
 
     fn pthread_rwlock_rdlock | pthread_rwlock_tryrdlock (lock: usize) -> c_int {
-        after_locking(caller, lock, Shared, real())
+        take(caller, lock, Shared, real)
     }
 
     fn pthread_rwlock_timedrdlock(lock: usize, deadline: usize) -> c_int {
-        after_locking(caller, lock, Shared, real())
+        take(caller, lock, Shared, real)
     }
 
     fn pthread_rwlock_clockrdlock(lock: usize, clock: c_int, deadline: usize) -> c_int {
-        after_locking(caller, lock, Shared, real())
+        take(caller, lock, Shared, real)
     }
 
-    fn pthread_mutex_unlock | pthread_spin_unlock | pthread_rwlock_unlock | mtx_unlock (lock: usize) -> c_int {
+    fn pthread_spin_unlock | pthread_rwlock_unlock (lock: usize) -> c_int {
         locks::unlocking(caller, lock, 1);
         real()
     }

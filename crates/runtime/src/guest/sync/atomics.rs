@@ -2,47 +2,63 @@
 //! runtime performs the operation, under the lock of the location's object.
 
 use super::objects::{self, Handle};
+use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
 use crate::guest::thread::{self, Thread};
+use crate::shadow::{self, AtomicRead, AtomicWrite};
+use crate::sites::Deed;
 use unrace_detect::sync::Atomic;
-use unrace_model::{AccessKind, AtomicEffect, MemoryOrder};
+use unrace_model::{AtomicEffect, MemoryOrder};
 
+/// `SIZE` bytes that are accessed atomically.
 #[derive(Clone, Copy)]
-pub struct Location {
-    pub caller: Caller,
+pub struct Location<const SIZE: usize> {
+    pub pc: usize,
     pub address: usize,
-    pub size: usize,
 }
 
-impl Location {
+impl<const SIZE: usize> Location<SIZE> {
     #[inline(always)]
-    fn record(self, thread: &mut Thread, kind: AccessKind) {
-        memory::record(thread, self.caller, self.address, self.size, kind);
+    fn record(self, thread: &mut Thread, effect: AtomicEffect) {
+        let caller = Caller { pc: self.pc, deed: const { &Deed::Access(SIZE as u8) } };
+        match effect {
+            AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, self.address),
+            _ => memory::record::<AtomicWrite, SIZE>(thread, caller, self.address),
+        }
     }
 }
 
 /// `read` may run more than once.
 #[inline(always)]
-pub fn load<T>(location: Location, order: MemoryOrder, read: impl Fn() -> T) -> T {
-    let watched = thread::enter(|thread| {
-        let value = loop {
-            match objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0) {
-                Some(object) => break load_with(thread, &object, order, &read),
-                None => {
-                    let value = read();
-                    // The first release makes the object before it stores.
-                    if thread.ignoring_sync > 0
-                        || objects::find::<Atomic>(location.address).is_none()
-                    {
-                        break value;
+pub fn load<T, const SIZE: usize>(
+    location: Location<SIZE>,
+    order: MemoryOrder,
+    read: impl Fn() -> T,
+) -> T {
+    let watched = thread::enter(
+        #[inline(always)]
+        |thread| {
+            let value = loop {
+                match objects::find::<Atomic>(location.address)
+                    .filter(|_| thread.ignoring_sync == 0)
+                {
+                    Some(object) => break load_with(thread, &object, order, &read),
+                    None => {
+                        let value = read();
+                        // The first release makes the object before it stores.
+                        if thread.ignoring_sync > 0
+                            || objects::find::<Atomic>(location.address).is_none()
+                        {
+                            break value;
+                        }
                     }
                 }
-            }
-        };
-        location.record(thread, AccessKind::AtomicRead);
-        value
-    });
+            };
+            location.record(thread, AtomicEffect::Load);
+            value
+        },
+    );
     watched.unwrap_or_else(read)
 }
 
@@ -61,7 +77,7 @@ fn load_with<T>(
     let (index, seen) = thread.objects.last_read[place];
     let is_known = (index == object.0
         && (seen == version + 1 || (seen == version && !order.acquires())))
-        || object.summary().is_some_and(|epoch| thread.recorder.clock().known().knows(epoch));
+        || thread.recorder.clock().known().knows(object.summary());
     if is_known && version.is_multiple_of(2) && object.version() == version {
         return value;
     }
@@ -74,39 +90,52 @@ fn load_with<T>(
 }
 
 /// An operation that may write, with `order` if it does. `perform` runs once, and says what it did.
-#[inline(always)]
-pub fn modify<T>(
-    location: Location,
+#[inline(never)]
+pub fn modify<T, const SIZE: usize>(
+    location: Location<SIZE>,
     order: MemoryOrder,
-    perform: impl Fn() -> (T, AtomicEffect, MemoryOrder),
+    perform: &dyn Fn() -> (T, AtomicEffect, MemoryOrder),
 ) -> T {
-    let watched = thread::enter(|thread| {
-        let may_publish = order.releases() || thread.recorder.clock().has_fenced();
-        let object = match objects::find::<Atomic>(location.address) {
-            _ if thread.ignoring_sync > 0 => None,
-            None if may_publish => Some(objects::find_or_create(thread, location.address)),
-            found => found,
-        };
-        let Some(object) = object else {
-            let (value, effect, order) = perform();
-            if let Some(late) =
-                objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0)
-            {
-                late.inspect(thread, |thread, atomic| {
+    shadow::prefetch(location.address);
+    layout::prefetch(location.address);
+    objects::prefetch(location.address);
+    let watched = thread::enter(
+        #[inline(always)]
+        |thread| {
+            let may_publish = order.releases() || thread.recorder.clock().has_fenced();
+            let object = match objects::find::<Atomic>(location.address) {
+                _ if thread.ignoring_sync > 0 => None,
+                None if may_publish => Some(objects::find_or_create(thread, location.address)),
+                found => found,
+            };
+            let Some(object) = object else {
+                let (value, effect, order) = perform();
+                if let Some(late) =
+                    objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0)
+                {
+                    late.inspect(thread, |thread, atomic| {
+                        thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
+                    });
+                }
+                location.record(thread, effect);
+                return value;
+            };
+            object.change(
+                thread,
+                #[inline(always)]
+                |thread, atomic| {
+                    let (value, effect, order) = perform();
                     thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
-                });
-            }
-            location.record(thread, effect.access_kind());
-            return value;
-        };
-        object.change(thread, |thread, atomic| {
-            let (value, effect, order) = perform();
-            thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
-            location.record(thread, effect.access_kind());
-            thread.recorder.synchronise(|clock| atomic.write(clock, effect, order));
-            value
-        })
-    });
+                    location.record(thread, effect);
+                    thread.recorder.synchronise(
+                        #[inline(always)]
+                        |clock| atomic.write(clock, effect, order),
+                    );
+                    value
+                },
+            )
+        },
+    );
     watched.unwrap_or_else(|| perform().0)
 }
 

@@ -7,9 +7,10 @@ use super::objects::{self, LockState};
 use crate::guest::caller::Caller;
 use crate::guest::memory;
 use crate::guest::thread::{self, Held, Thread};
+use crate::shadow::{self, AtomicRead, Write};
 use crate::sites::SiteId;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use unrace_model::{AccessKind, LockMode};
+use unrace_model::LockMode;
 
 /// The first locks taken at one place are told apart in the sites of accesses. Telling all apart
 /// would make a site for every bucket of a hash table.
@@ -18,29 +19,52 @@ static NAMED: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
 
 pub const ALL_LEVELS: u32 = u32::MAX;
 
+/// A hint, before a lock is taken: waiting for its own cache line then hides the wait for ours.
+#[inline(always)]
+pub fn about_to_lock(address: usize) {
+    if thread::local().is_recording() {
+        shadow::prefetch(address);
+        objects::prefetch(address);
+    }
+}
+
 /// After a lock was taken, `levels` times over.
 #[inline(never)]
 pub fn locked(caller: Caller, address: usize, mode: LockMode, levels: u32) {
-    thread::enter(|thread| {
-        let acquired = thread.point_of_call(caller, false);
-        let is_named = objects::change(thread, address, |thread, state: &mut LockState| {
-            if thread.ignoring_sync == 0 {
-                thread.recorder.synchronise(|clock| state.lock.acquire(clock, mode));
-            }
-            *state.is_named.get_or_insert_with(|| may_name_another(acquired))
-        });
-        memory::record(thread, caller, address, 1, AccessKind::AtomicRead);
-        thread.held.add(Held { address, mode, acquired, is_named, depth: levels });
-    });
+    thread::enter(
+        #[inline(always)]
+        |thread| {
+            let acquired = thread.point_of_call(caller, false);
+            let is_named = objects::change(
+                thread,
+                address,
+                #[inline(always)]
+                |thread, state: &mut LockState| {
+                    if thread.ignoring_sync == 0 {
+                        thread.recorder.synchronise(
+                            #[inline(always)]
+                            |clock| state.lock.acquire(clock, mode),
+                        );
+                    }
+                    *state.is_named.get_or_insert_with(|| may_name_another(acquired))
+                },
+            );
+            memory::record::<AtomicRead, 1>(thread, caller, address);
+            thread.held.add(Held { address, mode, acquired, is_named, depth: levels });
+        },
+    );
 }
 
 /// Before a lock is given back. Returns how many levels of it the thread held.
 #[inline(never)]
 pub fn unlocking(caller: Caller, address: usize, levels: u32) -> u32 {
-    let held = thread::enter(|thread| {
-        memory::record(thread, caller, address, 1, AccessKind::AtomicRead);
-        release(thread, address, levels)
-    });
+    let held = thread::enter(
+        #[inline(always)]
+        |thread| {
+            memory::record::<AtomicRead, 1>(thread, caller, address);
+            release(thread, address, levels)
+        },
+    );
     held.flatten().map_or(0, |held| held.depth)
 }
 
@@ -55,9 +79,17 @@ fn release(thread: &mut Thread, address: usize, levels: u32) -> Option<Held> {
     let held = thread.held.remove(address, levels);
     let mode = held.map_or(LockMode::Exclusive, |held| held.mode);
     if thread.ignoring_sync == 0 {
-        objects::change(thread, address, |thread, state: &mut LockState| {
-            thread.recorder.synchronise(|clock| state.lock.release(clock, mode));
-        });
+        objects::change(
+            thread,
+            address,
+            #[inline(always)]
+            |thread, state: &mut LockState| {
+                thread.recorder.synchronise(
+                    #[inline(always)]
+                    |clock| state.lock.release(clock, mode),
+                );
+            },
+        );
     }
     held
 }
@@ -65,7 +97,7 @@ fn release(thread: &mut Thread, address: usize, levels: u32) -> Option<Held> {
 /// A lock was set up or destroyed: whatever was at its address before is gone.
 pub fn renewed(caller: Caller, address: usize) {
     thread::enter(|thread| {
-        memory::record(thread, caller, address, 1, AccessKind::Write);
+        memory::record::<Write, 1>(thread, caller, address);
         thread.held.remove(address, ALL_LEVELS);
         if let Some(object) = objects::find::<LockState>(address) {
             object.change(thread, |_, state| *state = LockState::default());
@@ -75,7 +107,7 @@ pub fn renewed(caller: Caller, address: usize) {
 
 /// The use of a condition variable or a barrier.
 pub fn used(caller: Caller, address: usize) {
-    thread::enter(|thread| memory::record(thread, caller, address, 1, AccessKind::AtomicRead));
+    thread::enter(|thread| memory::record::<AtomicRead, 1>(thread, caller, address));
 }
 
 fn may_name_another(place: SiteId) -> bool {

@@ -45,9 +45,15 @@ pub trait Kind: Default {
     /// Objects of different kinds may share an address, as a home-made lock and its atomic do.
     const TAG: usize;
     fn within(state: &mut State) -> &mut Self;
-    fn summary(&self) -> Option<Epoch> {
-        None
+    fn summary(&self) -> Epoch {
+        Epoch::NEVER
     }
+}
+
+#[cold]
+#[inline(never)]
+fn renew(state: &mut State, fresh: fn() -> State) {
+    *state = fresh();
 }
 
 macro_rules! kind {
@@ -57,7 +63,7 @@ macro_rules! kind {
             #[inline(always)]
             fn within(state: &mut State) -> &mut Self {
                 if !matches!(state, State::$variant(_)) {
-                    *state = State::$variant(Self::default());
+                    renew(state, || State::$variant(Self::default()));
                 }
                 let State::$variant(value) = state else { unreachable!() };
                 value
@@ -73,7 +79,7 @@ kind!(
     Atomic,
     Atomic,
     3,
-    fn summary(&self) -> Option<Epoch> {
+    fn summary(&self) -> Epoch {
         Atomic::summary(self)
     }
 );
@@ -89,7 +95,7 @@ struct Object {
     state: UnsafeCell<State>,
 }
 
-const NO_SUMMARY: u64 = u64::MAX;
+const _: () = assert!(size_of::<Object>() == 128);
 
 #[derive(Default)]
 pub struct ObjectCache {
@@ -156,6 +162,14 @@ fn head(address: usize) -> &'static AtomicU32 {
     unsafe { layout::at(layout::OBJECT_HEADS + address % layout::INDEX_SPACE / WORD * 4) }
 }
 
+/// A hint that the first object at `address` is about to be used.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    let start = (&raw const *object(head(address).load(Relaxed))).addr();
+    layout::prefetch(start);
+    layout::prefetch(start + 64);
+}
+
 pub struct Handle<K>(pub u32, PhantomData<K>);
 
 #[inline(always)]
@@ -211,19 +225,31 @@ pub fn change<K: Kind, R>(
 impl<K: Kind> Handle<K> {
     #[inline(always)]
     pub fn change<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &mut K) -> R) -> R {
-        holding(thread, self.0, 2, |thread, state| {
-            let value = K::within(state);
-            let result = work(thread, value);
-            let pack = |epoch: Epoch| u64::from(epoch.slot.0) << 32 | u64::from(epoch.tick.0);
-            object(self.0).summary.store(value.summary().map_or(NO_SUMMARY, pack), Relaxed);
-            result
-        })
+        holding(
+            thread,
+            self.0,
+            2,
+            #[inline(always)]
+            |thread, state| {
+                let value = K::within(state);
+                let result = work(thread, value);
+                let Epoch { slot, tick } = value.summary();
+                object(self.0).summary.store(u64::from(slot.0) << 32 | u64::from(tick.0), Relaxed);
+                result
+            },
+        )
     }
 
     /// Leaves the version as it was.
     #[inline(always)]
     pub fn inspect<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &K) -> R) -> R {
-        holding(thread, self.0, 0, |thread, state| work(thread, K::within(state)))
+        holding(
+            thread,
+            self.0,
+            0,
+            #[inline(always)]
+            |thread, state| work(thread, K::within(state)),
+        )
     }
 
     pub fn inspect_without_thread(&self, work: impl FnOnce(&K)) {
@@ -238,10 +264,9 @@ impl<K: Kind> Handle<K> {
 
     /// Only good if the version is even, and the same before and after.
     #[inline(always)]
-    pub fn summary(&self) -> Option<Epoch> {
+    pub fn summary(&self) -> Epoch {
         let packed = object(self.0).summary.load(Acquire);
-        (packed != NO_SUMMARY)
-            .then_some(Epoch { slot: Slot((packed >> 32) as u32), tick: Tick(packed as u32) })
+        Epoch { slot: Slot((packed >> 32) as u32), tick: Tick(packed as u32) }
     }
 }
 
@@ -254,7 +279,11 @@ fn holding<R>(
 ) -> R {
     thread.objects.locked = index;
     compiler_fence(SeqCst);
-    let result = object(index).locked(step, |state| work(thread, state));
+    let result = object(index).locked(
+        step,
+        #[inline(always)]
+        |state| work(thread, state),
+    );
     compiler_fence(SeqCst);
     thread.objects.locked = 0;
     result

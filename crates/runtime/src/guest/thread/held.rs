@@ -21,7 +21,7 @@ impl Held {
         if self.is_named { self.address } else { 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&self) -> u64 {
         let acquisition = scramble(u64::from(self.acquired.0) << 1 | self.mode as u64);
         scramble(acquisition ^ self.name() as u64)
@@ -44,7 +44,7 @@ impl HeldLocks {
         &self.locks
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, lock: Held) {
         if let Some(held) = self.locks.iter_mut().rfind(|held| held.address == lock.address) {
             held.depth = held.depth.saturating_add(lock.depth);
@@ -55,7 +55,7 @@ impl HeldLocks {
     }
 
     /// Gives up to `levels` holds of a lock back. Returns the lock as it was, if it was held.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, address: usize, levels: u32) -> Option<Held> {
         let index = self.locks.iter().rposition(|held| held.address == address)?;
         let held = self.locks[index];
@@ -63,8 +63,11 @@ impl HeldLocks {
             self.locks[index].depth -= levels;
         } else {
             self.key = self.key.wrapping_sub(held.key());
-            self.locks[index..].rotate_left(1);
-            self.locks.pop();
+            if index + 1 == self.locks.len() {
+                self.locks.pop();
+            } else {
+                self.locks.remove(index);
+            }
         }
         Some(held)
     }

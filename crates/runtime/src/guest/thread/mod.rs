@@ -52,14 +52,17 @@ pub fn enter<R>(work: impl FnOnce(&mut Thread) -> R) -> Option<R> {
     if local.idle.get().is_null() && !adopt_if_new() {
         return None;
     }
-    enter_to_record(|thread| {
-        let result = work(thread);
-        if thread.recorder.clock().epoch().tick.0 >= TICK_LIMIT - SPARE_TICKS {
-            registry::renew_slot(thread);
-        }
-        local.key.set(thread.recorder.key());
-        result
-    })
+    enter_to_record(
+        #[inline(always)]
+        |thread| {
+            let result = work(thread);
+            if thread.recorder.clock().latest().tick.0 >= TICK_LIMIT - SPARE_TICKS {
+                registry::renew_slot(thread);
+            }
+            local.key.set(thread.recorder.key());
+            result
+        },
+    )
 }
 
 /// As [`enter`], for work that does not change the thread's clock.

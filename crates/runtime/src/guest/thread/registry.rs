@@ -108,7 +108,7 @@ impl Registry {
         }
         // SAFETY: made by `add`, and its thread no longer runs.
         let thread = unsafe { Box::from_raw(live.thread) };
-        self.slots.vacate(thread.recorder.clock().epoch(), joined);
+        self.slots.vacate(thread.recorder.clock().latest(), joined);
         self.all_were_joined &= joined;
         Some(thread)
     }
@@ -147,7 +147,7 @@ impl Registry {
         let mut known = self.slots.ended();
         for live in self.live.values().filter(|live| !core::ptr::eq(live.thread, thread)) {
             // SAFETY: the thread no longer runs.
-            known.set(unsafe { (*live.thread).recorder.clock().epoch() });
+            known.set(unsafe { (*live.thread).recorder.clock().latest() });
         }
         thread.recorder.synchronise(|clock| clock.learn(&known));
         shadow::clear_orphans();
@@ -161,14 +161,14 @@ impl Registry {
             // SAFETY: that thread does not exist here. Its state may be half changed, so it leaks.
             let gone = unsafe { &mut *live.thread };
             gone.abandon_locks();
-            self.slots.vacate(gone.recorder.clock().epoch(), true);
+            self.slots.vacate(gone.recorder.clock().latest(), true);
         }
         self.exiting.clear();
         thread.id = self.add_record(Origin::Main);
         self.by_handle = own.handle.map(|handle| (handle, thread.id)).into_iter().collect();
         self.live.insert(thread.id, own);
         self.all_were_joined = true;
-        let last = thread.recorder.clock().epoch();
+        let last = thread.recorder.clock().latest();
         self.slots.vacate(last, true);
         self.move_to_new_slot(thread);
     }
