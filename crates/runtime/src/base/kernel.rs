@@ -136,6 +136,16 @@ pub fn status_of(file: c_int) -> Option<libc::stat> {
     }
 }
 
+/// Whether a range can be read without a fault.
+pub fn is_readable(start: usize, size: usize) -> bool {
+    const WORD: usize = size_of::<u64>();
+    // SAFETY: the kernel reads one word, and then rejects the call for its first argument.
+    let probe = |word| unsafe { call(libc::SYS_rt_sigprocmask, [usize::MAX, word, 0, WORD]) };
+    let Some(end) = start.checked_add(size) else { return false };
+    let mut pages = (start / PAGE * PAGE..end).step_by(PAGE);
+    pages.all(|page| probe(page) == -(libc::EINVAL as isize))
+}
+
 pub fn close(file: c_int) {
     // SAFETY: touches no memory.
     unsafe { call(libc::SYS_close, [file as usize]) };

@@ -10,22 +10,70 @@ use super::thread::{self, local};
 use super::{report, sync};
 use crate::base::heap;
 use crate::{shadow, sites};
+use core::ffi::c_int;
 use core::mem::forget;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The thread that has prepared a fork, by its thread-local block, and how often over: a program
+/// may announce a fork that we also see.
+static FORKER: AtomicUsize = AtomicUsize::new(0);
+static DEPTH: AtomicUsize = AtomicUsize::new(0);
 
 pub fn install_handlers() {
-    // Being the first, `prepare` runs after the program's own handlers, and the others before them.
+    extern "C" fn in_parent() {
+        // SAFETY: the library has called `before`.
+        unsafe { after(1) }
+    }
+    extern "C" fn in_child() {
+        // SAFETY: as above, and this is the child.
+        unsafe { after(0) }
+    }
+    // Being the first, `before` runs after the program's own handlers, and the others before them.
     // SAFETY: registers three functions.
-    unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
+    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
 }
 
-unsafe extern "C" fn prepare() {
+/// Whether `clone` with these flags is a fork.
+pub fn is_made_by(flags: c_int) -> bool {
+    flags & (libc::CLONE_VM | libc::CLONE_SETTLS) == 0
+}
+
+/// For a call that forks behind the C library's back, and returns zero in the child.
+pub fn without_handlers(fork: impl FnOnce() -> isize) -> isize {
+    before();
+    let result = fork();
+    // SAFETY: follows `before`.
+    unsafe { after(result) };
+    result
+}
+
+pub extern "C" fn before() {
+    let own = (&raw const *local()).addr();
+    if FORKER.load(Relaxed) != own {
+        prepare();
+        FORKER.store(own, Relaxed);
+    }
+    DEPTH.fetch_add(1, Relaxed);
+}
+
+/// # Safety
+/// Must follow [`before`], and `result` must be zero in the child alone.
+pub unsafe fn after(result: isize) {
+    if DEPTH.fetch_sub(1, Relaxed) == 1 {
+        FORKER.store(0, Relaxed);
+        // SAFETY: the caller's promise.
+        unsafe { if result == 0 { in_child() } else { in_parent() } }
+    }
+}
+
+fn prepare() {
     thread::enter(|_| ());
     local().idle.set(core::ptr::null_mut());
     forget((REGISTRY.lock(), report::OUTBOX.lock(), MODULES.lock()));
     forget((REGIONS.lock(), sync::POLLED.lock()));
 }
 
-unsafe extern "C" fn in_parent() {
+unsafe fn in_parent() {
     // SAFETY: `prepare` took these locks on this thread.
     unsafe {
         sync::POLLED.force_unlock();
@@ -37,7 +85,7 @@ unsafe extern "C" fn in_parent() {
     thread::leave_abruptly();
 }
 
-unsafe extern "C" fn in_child() {
+unsafe fn in_child() {
     local().deferred_signals.set(0);
     // SAFETY: this is the child, and it has not used the runtime yet.
     unsafe {

@@ -2,20 +2,47 @@
 
 use super::intercept;
 use super::real::real_function;
+use crate::base::kernel;
 use crate::guest::caller::assembly_function;
 use crate::guest::sync::{self, Topic};
 use crate::guest::thread::calls;
 use crate::guest::{memory, modules};
 use core::ffi::c_int;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+/// The thread inside [`with_loader_lock`], by its id in the kernel.
+static LOADING: AtomicU32 = AtomicU32::new(0);
+
+/// The loader unlocks before we can release, so the next thread would not come after constructors
+/// that have run. It therefore waits here too, though not for ever: the holder may be waiting for it.
 fn with_loader_lock<R>(real: impl FnOnce() -> R) -> R {
-    sync::release(Topic::Loader.address());
+    let own = kernel::thread_id();
+    let is_nested = LOADING.load(Relaxed) == own;
+    if !is_nested {
+        take_turn(own);
+    }
     sync::acquire(Topic::Loader.address());
     let result = real();
     modules::catch_up();
-    sync::release(Topic::Loader.address());
     sync::acquire(Topic::Loader.address());
+    sync::release(Topic::Loader.address());
+    if !is_nested && LOADING.compare_exchange(own, 0, Release, Relaxed).is_ok() {
+        kernel::wake_all(&LOADING);
+    }
     result
+}
+
+fn take_turn(own: u32) {
+    let mut waits_left = 20;
+    while let Err(holder) = LOADING.compare_exchange(0, own, Acquire, Relaxed) {
+        // A holder may have been left behind by `fork`.
+        if waits_left == 0 || !kernel::thread_exists(holder) {
+            return LOADING.store(own, Relaxed);
+        }
+        kernel::wait(&LOADING, holder, 100_000_000);
+        waits_left -= u32::from(LOADING.load(Relaxed) == holder);
+    }
 }
 
 intercept! { |real, caller|

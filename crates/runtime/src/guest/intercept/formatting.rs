@@ -1,9 +1,11 @@
-//! The `printf` family, which reads its `%s` strings and may write a buffer, and streams.
+//! The `printf` family, which reads its `%s` strings and may write a buffer, and `scanf` on streams.
 
-use super::strings::{read_string, size_of_string, size_within};
+use super::streams::{ANY_SIZE, Stream};
+use super::strings::{read_string, size_within};
 use super::{c_string, intercept};
 use crate::guest::caller::{Caller, assembly_function};
 use crate::guest::memory::{read, write};
+use crate::guest::sync::descriptors;
 use crate::guest::thread::local;
 use core::ffi::c_int;
 
@@ -99,10 +101,29 @@ fn printed(caller: Caller, buffer: usize, room: usize, length: c_int) -> c_int {
 intercept! { |real, caller|
     fn vprintf(format: usize, arguments: *mut Arguments) -> c_int {
         read_format(caller, format, arguments);
+        Stream::output().putting(ANY_SIZE);
         real()
     }
 
-    fn vfprintf | vasprintf (to: usize, format: usize, arguments: *mut Arguments) -> c_int {
+    fn vfprintf(stream: Stream, format: usize, arguments: *mut Arguments) -> c_int {
+        read_format(caller, format, arguments);
+        stream.putting(ANY_SIZE);
+        real()
+    }
+
+    fn __vfprintf_chk(stream: Stream, level: c_int, format: usize, arguments: *mut Arguments) -> c_int {
+        read_format(caller, format, arguments);
+        stream.putting(ANY_SIZE);
+        real()
+    }
+
+    fn vdprintf(file: c_int, format: usize, arguments: *mut Arguments) -> c_int {
+        read_format(caller, format, arguments);
+        descriptors::sending(file);
+        real()
+    }
+
+    fn vasprintf(result: usize, format: usize, arguments: *mut Arguments) -> c_int {
         read_format(caller, format, arguments);
         real()
     }
@@ -117,32 +138,8 @@ intercept! { |real, caller|
         printed(caller, buffer, room, real())
     }
 
-    fn puts(string: usize) -> c_int {
-        read_string(caller, string);
-        real()
-    }
-
-    fn fputs(string: usize, stream: usize) -> c_int {
-        read_string(caller, string);
-        real()
-    }
-
-    fn fwrite(buffer: usize, size: usize, count: usize, stream: usize) -> usize {
-        let written = real();
-        read(caller, buffer, size * written);
-        written
-    }
-
-    fn fread(buffer: usize, size: usize, count: usize, stream: usize) -> usize {
-        let got = real();
-        write(caller, buffer, size * got);
-        got
-    }
-
-    fn fgets(buffer: usize, room: c_int, stream: usize) -> usize {
-        let line = real();
-        write(caller, line, if line == 0 { 0 } else { size_of_string(line) });
-        line
+    fn __isoc99_vfscanf(stream: Stream, format: usize, arguments: *mut Arguments) -> c_int {
+        stream.getting(ANY_SIZE, real)
     }
 }
 
@@ -180,6 +177,9 @@ macro_rules! variadic {
 variadic! {
     "printf", 1, "rsi" => vprintf;
     "fprintf", 2, "rdx" => vfprintf;
+    "__fprintf_chk", 3, "rcx" => __vfprintf_chk;
+    "dprintf", 2, "rdx" => vdprintf;
+    "__isoc99_fscanf", 2, "rdx" => __isoc99_vfscanf;
     "asprintf", 2, "rdx" => vasprintf;
     "sprintf", 2, "rdx" => vsprintf;
     "snprintf", 3, "rcx" => vsnprintf;

@@ -1,9 +1,12 @@
 //! Descriptors: their buffers are accesses, and a read comes after the write that it got.
 
 use super::{intercept, on_success};
+use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
+use crate::guest::sync;
 use crate::guest::sync::descriptors::{self, received, sending};
+use crate::guest::thread::local;
 use core::ffi::{c_int, c_uint};
 use libc::{epoll_event, iovec, msghdr, pollfd};
 
@@ -11,27 +14,43 @@ type Access = fn(Caller, usize, usize);
 
 /// Memory that the kernel moved data from or to, in order.
 #[derive(Clone, Copy)]
-enum Buffers {
+pub enum Buffers {
     One(usize, usize),
     Many(*const iovec, usize),
     Message(*const msghdr),
 }
 
 impl Buffers {
-    /// Only after a call that accepted the buffers.
+    /// Whether the lists can be read. A bad one is the program's `EFAULT`, not a crash.
+    fn is_valid(self) -> bool {
+        match self {
+            Self::One(..) => true,
+            Self::Many(parts, count) => {
+                count <= libc::UIO_MAXIOV as usize
+                    && kernel::is_readable(parts.addr(), count * size_of::<iovec>())
+            }
+            Self::Message(header) => {
+                kernel::is_readable(header.addr(), size_of::<msghdr>())
+                    // SAFETY: just checked.
+                    && unsafe { Self::Many((*header).msg_iov, (*header).msg_iovlen) }.is_valid()
+            }
+        }
+    }
+
+    /// Only for valid buffers.
     fn access(self, caller: Caller, access: Access, mut size: usize) {
         match self {
             Self::One(start, room) => access(caller, start, size.min(room)),
             Self::Many(parts, count) => {
                 for index in 0..count {
-                    // SAFETY: the kernel has just read the list.
+                    // SAFETY: the list is valid.
                     let part = unsafe { parts.add(index).read() };
                     access(caller, part.iov_base.addr(), size.min(part.iov_len));
                     size = size.saturating_sub(part.iov_len);
                 }
             }
             Self::Message(header) => {
-                // SAFETY: the kernel has just read the header.
+                // SAFETY: the header is valid.
                 let header = unsafe { header.read() };
                 Self::Many(header.msg_iov, header.msg_iovlen).access(caller, access, size);
             }
@@ -39,7 +58,7 @@ impl Buffers {
     }
 }
 
-fn receive(caller: Caller, file: c_int, buffers: Buffers, result: isize) -> isize {
+pub fn receive(caller: Caller, file: c_int, buffers: Buffers, result: isize) -> isize {
     if let Ok(size) = usize::try_from(result) {
         received(file);
         buffers.access(caller, memory::write, size);
@@ -48,19 +67,21 @@ fn receive(caller: Caller, file: c_int, buffers: Buffers, result: isize) -> isiz
 }
 
 /// The reader may reuse the buffer as soon as it has the data, so the read comes before the release.
-/// How much will be sent is not known by then; a list of buffers may not even be valid, and is skipped.
-fn send(
-    caller: Caller,
-    file: c_int,
-    buffer: usize,
-    size: usize,
-    real: impl FnOnce() -> isize,
-) -> isize {
+/// How much will be sent is not known by then.
+pub fn about_to_send(caller: Caller, file: c_int, buffers: Buffers) {
     /// A pipe or socket takes only a part of a large buffer at a time.
     const CHECKED: usize = 1 << 20;
-    memory::read(caller, buffer, size.min(CHECKED));
+    if local().is_recording() && buffers.is_valid() {
+        buffers.access(caller, memory::read, CHECKED);
+    }
     sending(file);
-    real()
+}
+
+/// Data that the kernel moves from one descriptor to another.
+fn forward(caller: Caller, from: c_int, to: c_int, real: impl FnOnce() -> isize) -> isize {
+    received(from);
+    sending(to);
+    receive(caller, from, Buffers::One(0, 0), real())
 }
 
 fn after_polling(files: *const pollfd, count: usize, ready: c_int) -> c_int {
@@ -101,7 +122,7 @@ intercept! { |real, caller|
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
-    fn mq_timedreceive | __recv_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
+    fn mq_timedreceive | __recv_chk | __pread_chk | __pread64_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
@@ -109,11 +130,19 @@ intercept! { |real, caller|
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
+    fn __recvfrom_chk(file: c_int, buffer: usize, size: usize, room: usize, flags: c_int, sender: usize, sender_size: usize) -> isize {
+        receive(caller, file, Buffers::One(buffer, size), real())
+    }
+
     fn readv(file: c_int, parts: *const iovec, count: c_int) -> isize {
         receive(caller, file, Buffers::Many(parts, count as usize), real())
     }
 
     fn preadv | preadv64 (file: c_int, parts: *const iovec, count: c_int, offset: i64) -> isize {
+        receive(caller, file, Buffers::Many(parts, count as usize), real())
+    }
+
+    fn preadv2 | preadv64v2 (file: c_int, parts: *const iovec, count: c_int, offset: i64, flags: c_int) -> isize {
         receive(caller, file, Buffers::Many(parts, count as usize), real())
     }
 
@@ -134,25 +163,46 @@ intercept! { |real, caller|
     }
 
     fn write(file: c_int, buffer: usize, size: usize) -> isize {
-        super::send(caller, file, buffer, size, real)
+        about_to_send(caller, file, Buffers::One(buffer, size));
+        real()
     }
 
     fn pwrite | pwrite64 | send (file: c_int, buffer: usize, size: usize, fourth: usize) -> isize {
-        super::send(caller, file, buffer, size, real)
+        about_to_send(caller, file, Buffers::One(buffer, size));
+        real()
     }
 
     fn sendto(file: c_int, buffer: usize, size: usize, flags: c_int, receiver: usize, receiver_size: c_uint) -> isize {
-        super::send(caller, file, buffer, size, real)
-    }
-
-    fn writev | sendmsg (file: c_int, second: usize, third: usize) -> isize {
-        sending(file);
+        about_to_send(caller, file, Buffers::One(buffer, size));
         real()
     }
 
-    fn pwritev | pwritev64 | sendfile | sendfile64 (file: c_int, second: usize, third: usize, fourth: usize) -> isize {
-        sending(file);
+    fn writev(file: c_int, parts: *const iovec, count: c_int) -> isize {
+        about_to_send(caller, file, Buffers::Many(parts, count as usize));
         real()
+    }
+
+    fn pwritev | pwritev64 | vmsplice (file: c_int, parts: *const iovec, count: usize, fourth: usize) -> isize {
+        about_to_send(caller, file, Buffers::Many(parts, count as c_uint as usize));
+        real()
+    }
+
+    fn pwritev2 | pwritev64v2 (file: c_int, parts: *const iovec, count: c_int, offset: i64, flags: c_int) -> isize {
+        about_to_send(caller, file, Buffers::Many(parts, count as usize));
+        real()
+    }
+
+    fn sendmsg(file: c_int, header: *const msghdr, flags: c_int) -> isize {
+        about_to_send(caller, file, Buffers::Message(header));
+        real()
+    }
+
+    fn sendfile | sendfile64 (to: c_int, from: c_int, offset: usize, size: usize) -> isize {
+        forward(caller, from, to, real)
+    }
+
+    fn splice | copy_file_range (from: c_int, from_offset: usize, to: c_int, to_offset: usize, size: usize, flags: c_uint) -> isize {
+        forward(caller, from, to, real)
     }
 
     fn sendmmsg(file: c_int, headers: usize, count: c_uint, flags: c_int) -> c_int {
@@ -173,6 +223,25 @@ intercept! { |real, caller|
     fn close(file: c_int) -> c_int {
         descriptors::closing(file);
         real()
+    }
+
+    fn dup2(old: c_int, new: c_int) -> c_int {
+        descriptors::closing(new);
+        real()
+    }
+
+    fn dup3(old: c_int, new: c_int, flags: c_int) -> c_int {
+        descriptors::closing(new);
+        real()
+    }
+
+    // Unlike the locks of `fcntl`, it also keeps the threads of one process apart.
+    fn flock(file: c_int, operation: c_int) -> c_int {
+        if operation & libc::LOCK_UN != 0 {
+            descriptors::with_file_lock(file, sync::release);
+            return real();
+        }
+        on_success(real(), || descriptors::with_file_lock(file, sync::acquire))
     }
 
     fn socketpair(domain: c_int, kind: c_int, protocol: c_int, ends: *const [c_int; 2]) -> c_int {
@@ -204,6 +273,10 @@ intercept! { |real, caller|
         after_polling(files, count, real())
     }
 
+    fn __poll_chk(files: *const pollfd, count: usize, limit: c_int, room: usize) -> c_int {
+        after_polling(files, count, real())
+    }
+
     fn ppoll(files: *const pollfd, count: usize, limit: usize, mask: usize) -> c_int {
         after_polling(files, count, real())
     }
@@ -217,8 +290,8 @@ intercept! { |real, caller|
     }
 
     fn epoll_ctl(epoll: c_int, operation: c_int, file: c_int, event: *const epoll_event) -> c_int {
-        if operation != libc::EPOLL_CTL_DEL && !event.is_null() {
-            // SAFETY: the kernel is about to read it too.
+        if operation != libc::EPOLL_CTL_DEL && kernel::is_readable(event.addr(), size_of::<epoll_event>()) {
+            // SAFETY: just checked.
             descriptors::registering(epoll, file, unsafe { event.read_unaligned() }.u64);
         }
         real()

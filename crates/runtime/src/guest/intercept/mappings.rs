@@ -4,7 +4,9 @@ use super::{errno, intercept};
 use crate::base::kernel::{self, PAGE};
 use crate::base::layout;
 use crate::guest::caller::Caller;
-use crate::guest::{memory, startup};
+use crate::guest::memory::{self, Allocation};
+use crate::guest::startup;
+use crate::sites::Deed;
 use core::ffi::c_int;
 
 const FAILED: usize = usize::MAX;
@@ -47,6 +49,8 @@ intercept! { |real, caller|
             return -1;
         }
         if start.is_multiple_of(PAGE) && size < layout::INDEX_SPACE {
+            let pages = Allocation { start, usable: in_pages(size), has_header: false, is_mapped: true };
+            memory::about_to_free(Caller { deed: &Deed::Free("munmap"), ..caller }, pages);
             memory::unmapping(start, in_pages(size));
         }
         real()

@@ -4,7 +4,9 @@
 //! library lacks. All are weak: a program's own `malloc` or `strdup` wins.
 
 mod callbacks;
+mod cancellation;
 mod conditions;
+mod exceptions;
 mod formatting;
 mod heap;
 mod io;
@@ -15,9 +17,12 @@ mod mutexes;
 mod once;
 mod process;
 mod real;
+mod results;
 mod semaphores;
 mod signals;
+mod streams;
 mod strings;
+mod system_calls;
 mod threads;
 
 pub use process::install_exit_handler;
@@ -28,7 +33,8 @@ pub use signals::{deliver_deferred_signals, with_signals_blocked};
 /// arguments, and `$caller` says who called. `name::real` calls it with other arguments.
 ///
 /// The build gives `__unrace_export_NAME` the name `NAME`, after checking that the runtime does
-/// not call `NAME` itself.
+/// not call `NAME` itself. A program's own `NAME` can go on to `__interceptor_NAME`, as it does
+/// under ThreadSanitizer.
 macro_rules! intercept {
     (|$real:ident, $caller:ident| $(fn $($name:ident)|+ ($($parameters:tt)*) $(-> $result:ty)? $body:block)*) => {$(
         $crate::guest::intercept::intercept!(@each $real, $caller, [$($name)+], ($($parameters)*), ($($result)?), $body);
@@ -58,6 +64,7 @@ macro_rules! intercept {
             }
 
             $crate::guest::caller::entry_stub!(".weak", concat!("__unrace_export_", stringify!($name)), interceptor);
+            $crate::guest::caller::entry_stub!(".weak", concat!("__interceptor_", stringify!($name)), interceptor);
         }
     };
 }

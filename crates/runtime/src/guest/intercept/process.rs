@@ -1,10 +1,10 @@
-//! The end of a process, and `vfork`.
+//! The end of a process, and the ways to start one that run no `atfork` handlers.
 
-use super::{errno, intercept};
+use super::{errno, intercept, on_success};
 use crate::base::kernel;
 use crate::guest::caller::assembly_function;
 use crate::guest::thread::{self, Local, local_symbol, registry};
-use crate::guest::{report, sync};
+use crate::guest::{fork, report, sync};
 use alloc::boxed::Box;
 use core::ffi::c_int;
 use core::mem::offset_of;
@@ -31,26 +31,73 @@ extern "C" fn run_handler(handler: usize) {
     function(argument);
 }
 
-/// Registered before any other handler, so it runs after them all.
+fn register(function: extern "C" fn(usize), argument: usize, module: usize) -> c_int {
+    let handler = thread::enter(|_| Box::into_raw(Box::new(ExitHandler { function, argument })));
+    let (function, argument) = handler.map_or((function, argument), |handler| {
+        sync::release(handler.addr());
+        (run_handler, handler as usize)
+    });
+    // SAFETY: the program's call, perhaps with a function that calls the program's.
+    unsafe { __cxa_atexit::real(function, argument, module) }
+}
+
+/// Registered before any other handlers, so they run after them all.
 pub fn install_exit_handler() {
+    unsafe extern "C" {
+        fn __cxa_at_quick_exit(function: extern "C" fn(), module: usize) -> c_int;
+        fn fcloseall() -> c_int;
+    }
     extern "C" fn last(_: usize) {
         if let Some(status) = report::finish() {
-            // SAFETY: flushes all streams, as `exit` is about to.
-            unsafe { libc::fflush(core::ptr::null_mut()) };
+            // SAFETY: what `exit` is about to do. Unlike `fflush`, it waits for no blocked reader.
+            unsafe { fcloseall() };
             kernel::exit(status);
         }
     }
-    // SAFETY: registers a function of the right type.
-    unsafe { __cxa_atexit::real(last, 0, 0) };
+    extern "C" fn last_of_quick_exit() {
+        if let Some(status) = report::finish() {
+            kernel::exit(status);
+        }
+    }
+    // SAFETY: registers functions of the right types.
+    unsafe {
+        __cxa_atexit::real(last, 0, 0);
+        __cxa_at_quick_exit(last_of_quick_exit, 0);
+    }
+}
+
+type Child = extern "C" fn(usize) -> c_int;
+
+extern "C" fn start_child(call: usize) -> c_int {
+    // SAFETY: this is the child, which has a copy of the frame of `clone` below.
+    let (function, argument) = unsafe {
+        fork::after(0);
+        (call as *const (Child, usize)).read()
+    };
+    function(argument)
 }
 
 intercept! { |real, caller|
     fn __cxa_atexit(function: extern "C" fn(usize), argument: usize, module: usize) -> c_int {
-        let handler = thread::enter(|_| Box::into_raw(Box::new(ExitHandler { function, argument })) as usize);
-        let Some(handler) = handler else { return real() };
-        sync::release(handler);
+        register(function, argument, module)
+    }
+
+    fn on_exit(function: extern "C" fn(c_int, usize), argument: usize) -> c_int {
+        extern "C" fn nothing(_: usize) {}
+        // Handlers run in reverse, so this one brings the order just before the program's.
+        on_success(real(), || _ = register(nothing, 0, 0))
+    }
+
+    fn _Fork() -> c_int {
+        fork::without_handlers(|| real() as isize) as c_int
+    }
+
+    fn clone(function: Option<Child>, stack: usize, flags: c_int, argument: usize, parent_id: usize, tls: usize, child_id: usize) -> c_int {
+        let Some(function) = function.filter(|_| fork::is_made_by(flags)) else { return real() };
+        let call = &(function, argument) as *const (Child, usize) as usize;
         // SAFETY: the program's call, with a function that calls the program's.
-        unsafe { self::real(run_handler, handler, module) }
+        let real = || unsafe { self::real(Some(start_child), stack, flags, call, parent_id, tls, child_id) };
+        fork::without_handlers(|| real() as isize) as c_int
     }
 
     fn _exit | _Exit (status: c_int) {

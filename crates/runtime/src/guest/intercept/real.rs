@@ -6,6 +6,7 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 #[repr(C)]
 pub struct Real {
     pub name: &'static str,
+    pub version: Option<&'static CStr>,
     pub address: AtomicPtr<c_void>,
 }
 
@@ -20,18 +21,32 @@ impl Real {
     #[cold]
     fn resolve(&self) -> *mut c_void {
         let name = self.name.as_ptr().cast::<c_char>();
-        // Before glibc 2.36, `dlsym` gives the oldest version, which for these is another function.
-        const CONDITIONS: &CStr = c"GLIBC_2.3.2";
-        let is_condition = matches!(self.name.as_bytes(), [_, _, _, _, _, _, _, b'_', b'c', b'o', b'n', b'd', b'_', next, ..] if *next != b'c');
         // SAFETY: the names end with a zero.
         let address = unsafe {
-            match is_condition {
-                true => libc::dlvsym(libc::RTLD_NEXT, name, CONDITIONS.as_ptr()),
-                false => libc::dlsym(libc::RTLD_NEXT, name),
+            match self.version {
+                Some(version) => libc::dlvsym(libc::RTLD_NEXT, name, version.as_ptr()),
+                None => libc::dlsym(libc::RTLD_NEXT, name),
             }
         };
         self.address.store(address, Relaxed);
         address
+    }
+}
+
+/// Before glibc 2.36, `dlsym` gives the oldest version, which for these is another function.
+pub const fn version_of(name: &str) -> Option<&'static CStr> {
+    match name.as_bytes() {
+        b"pthread_cond_init"
+        | b"pthread_cond_destroy"
+        | b"pthread_cond_signal"
+        | b"pthread_cond_broadcast"
+        | b"pthread_cond_wait"
+        | b"pthread_cond_timedwait" => Some(c"GLIBC_2.3.2"),
+        b"timer_create" | b"timer_settime" | b"lio_listio" | b"lio_listio64" | b"pthread_kill" => {
+            Some(c"GLIBC_2.34")
+        }
+        b"realpath" => Some(c"GLIBC_2.3"),
+        _ => None,
     }
 }
 
@@ -42,6 +57,7 @@ macro_rules! real_function {
         #[unsafe(link_section = "unrace_real")]
         pub static REAL: $crate::guest::intercept::real::Real = $crate::guest::intercept::real::Real {
             name: concat!(stringify!($name), "\0"),
+            version: $crate::guest::intercept::real::version_of(stringify!($name)),
             address: core::sync::atomic::AtomicPtr::new(core::ptr::null_mut()),
         };
 

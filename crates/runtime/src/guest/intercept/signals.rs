@@ -71,36 +71,67 @@ extern "C" fn on_signal(signal: c_int, information: &mut siginfo_t, context: &mu
     }
     let handler = HANDLERS[signal as usize].load(Acquire) & !WANTS_INFORMATION;
     received(signal);
-    calls::with_next_frame_saved(|| {
-        type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
-        // SAFETY: the program's handler. The kernel passes all three arguments to any kind of handler.
-        unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, information, context) };
-    });
+    // SAFETY: the program's handler.
+    calls::with_next_frame_saved(|| unsafe { call_handler(handler, signal, information, context) });
 }
 
-fn defer(signal: c_int, information: &siginfo_t, context: &mut ucontext_t) {
+/// # Safety
+/// `handler` must be a signal handler. The kernel passes all three arguments to either kind.
+pub unsafe fn call_handler(
+    handler: usize,
+    signal: c_int,
+    information: &mut siginfo_t,
+    context: &mut ucontext_t,
+) {
+    type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
+    // SAFETY: the caller's promise.
+    unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, information, context) };
+}
+
+/// `struct sigaction` as the kernel has it.
+#[derive(Default)]
+#[repr(C)]
+pub struct KernelAction {
+    pub handler: sighandler_t,
+    flags: usize,
+    restorer: usize,
+    mask: u64,
+}
+
+impl KernelAction {
+    pub fn of(signal: c_int) -> Self {
+        let mut action = Self::default();
+        let arguments = [signal as usize, 0, (&raw mut action).expose_provenance(), 8];
+        // SAFETY: only fills the action in.
+        unsafe { kernel::call(libc::SYS_rt_sigaction, arguments) };
+        action
+    }
+
+    pub fn has_handler(&self) -> bool {
+        ![SIG_DFL, SIG_IGN].contains(&self.handler)
+    }
+
+    pub fn install(&self, signal: c_int) {
+        let arguments = [signal as usize, (&raw const *self).expose_provenance(), 0, 8];
+        // SAFETY: only reads the action.
+        unsafe { kernel::call(libc::SYS_rt_sigaction, arguments) };
+    }
+}
+
+pub fn defer(signal: c_int, information: &siginfo_t, context: &mut ucontext_t) {
     let bit = 1 << (signal - 1);
     // Until this handler returns, which installs the mask in `context`.
-    block_all();
+    change_mask(libc::SIG_BLOCK, !RESERVED | bit);
     local().deferred_signals.set(local().deferred_signals.get() | bit);
+    let action = KernelAction::of(signal);
+    if action.handler == SIG_DFL && action.flags as c_int & libc::SA_RESETHAND != 0 {
+        KernelAction { handler: own_handler(), ..action }.install(signal);
+    }
     let (process, thread) = (kernel::process_id() as usize, kernel::thread_id() as usize);
-    // SAFETY: the mask starts with one word of bits. The action is the kernel's own structure, whose
-    // first two words are the handler and the flags.
+    let information = (&raw const *information).expose_provenance();
+    // SAFETY: the mask starts with one word of bits, and the kernel only reads the information.
     unsafe {
         *(&raw mut context.uc_sigmask).cast::<u64>() |= bit;
-        let mut action = [0_usize; 4];
-        kernel::call(
-            libc::SYS_rt_sigaction,
-            [signal as usize, 0, action.as_mut_ptr().expose_provenance(), 8],
-        );
-        if action[0] == SIG_DFL && action[1] as c_int & libc::SA_RESETHAND != 0 {
-            action[0] = own_handler();
-            kernel::call(
-                libc::SYS_rt_sigaction,
-                [signal as usize, action.as_ptr().expose_provenance(), 0, 8],
-            );
-        }
-        let information = (&raw const *information).expose_provenance();
         kernel::call(libc::SYS_rt_tgsigqueueinfo, [process, thread, signal as usize, information]);
     }
 }
@@ -184,7 +215,7 @@ intercept! { |real, caller|
         unsafe { set_action(signal, new.as_ref().copied(), old.as_mut()) }
     }
 
-    fn signal | bsd_signal | sysv_signal | __sysv_signal (number: c_int, handler: sighandler_t) -> sighandler_t {
+    fn signal | bsd_signal | sigset | sysv_signal | __sysv_signal (number: c_int, handler: sighandler_t) -> sighandler_t {
         set_handler(number, real)
     }
 

@@ -66,9 +66,8 @@ fn create(
     let start = Box::into_raw(Box::new(Start { unborn, routine, argument, signal_mask }));
     let result = real(start_thread, start as usize);
     if result == 0 {
-        // Nobody will ask for a detached thread, and it may already have freed its handle.
-        // SAFETY: the library has stored it.
-        (!is_detached).then(|| unborn.bind(unsafe { handle.read_volatile() }));
+        // SAFETY: the library has stored it, and the thread has not run and freed it yet.
+        unborn.bind(|| unsafe { handle.read_volatile() });
     } else {
         // SAFETY: no thread got it.
         drop(unsafe { Box::from_raw(start) });

@@ -1,7 +1,8 @@
 //! Turns the races that a thread has run into into findings, each pair of points once.
 
 use super::{OUTBOX, describe};
-use crate::guest::modules;
+use crate::guest::modules::{self, Code};
+use crate::guest::sync::{self, Topic};
 use crate::guest::thread::{Thread, registry};
 use crate::shadow::Race;
 use crate::sites::{self, Deed, Node, SiteId};
@@ -63,8 +64,9 @@ fn instructions(race: &Race) -> [usize; 2] {
 #[cold]
 #[inline(never)]
 pub fn report_races(thread: &mut Thread) {
+    follow_cancellation(thread);
     while let Some(race) = thread.recorder.races.pop() {
-        if OUTBOX.lock().seen.absorbs(&race) {
+        if is_in_library_cache(&race) || OUTBOX.lock().seen.absorbs(&race) {
             continue;
         }
         let finding = finding(thread, &race);
@@ -88,6 +90,29 @@ pub fn report_races(thread: &mut Thread) {
             }
         }
     }
+}
+
+/// Cleanup handlers come after the `pthread_cancel` that starts them. Nothing tells us when they
+/// start, so a thread learns of that call only when it would otherwise race.
+fn follow_cancellation(thread: &mut Thread) {
+    let knows =
+        |thread: &Thread, race: &Race| thread.recorder.clock().known().knows(race.earlier_epoch);
+    let mut races = core::mem::take(&mut thread.recorder.races);
+    // Those known already are with epochs that come before nothing.
+    let certain: Vec<_> = races.extract_if(.., |race| knows(thread, race)).collect();
+    sync::acquire_in(thread, Topic::Cancellation(thread.id).address());
+    races.retain(|race| !knows(thread, race));
+    races.extend(certain);
+    thread.recorder.races = races;
+}
+
+/// libstdc++ fills small caches of its own without a lock, as `std::endl` does for `widen`. They are
+/// bytes, which the format of a stream such as `std::cout` is not.
+fn is_in_library_cache(race: &Race) -> bool {
+    let is_wide =
+        |point| matches!(sites::node(point), Some(Node::Point { deed: Deed::Access(2..), .. }));
+    modules::code_at(race.address) == Code::StandardLibrary
+        && !points(race).into_iter().any(is_wide)
 }
 
 fn finding(thread: &Thread, race: &Race) -> RawFinding {

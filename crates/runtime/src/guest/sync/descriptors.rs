@@ -20,6 +20,8 @@ static PEERS: [AtomicU64; REMEMBERED] = [const { AtomicU64::new(0) }; REMEMBERED
 /// Whether a descriptor is the one that `eventfd` returned.
 static COUNTERS: [AtomicBool; REMEMBERED] = [const { AtomicBool::new(false) }; REMEMBERED];
 
+static HAS_FILE_LOCKS: AtomicBool = AtomicBool::new(false);
+
 pub static POLLED: Spin<Polled> =
     Spin::new(Polled { data_of: BTreeMap::new(), by_data: BTreeSet::new() });
 
@@ -87,6 +89,7 @@ pub fn received(file: c_int) {
 
 fn receive(thread: &mut Thread, file: c_int) {
     let mut acquire = |topic: Topic| acquire_in(thread, topic.address());
+    acquire(Topic::AllStreams);
     match channel_of(file) {
         Some(Channel::Single(topic)) => acquire(topic),
         Some(Channel::Known { family, inbox, .. }) => {
@@ -97,14 +100,23 @@ fn receive(thread: &mut Thread, file: c_int) {
     }
 }
 
-/// The other end of a pipe or socket can tell that it was closed.
+/// The other end of a pipe or socket can tell that it was closed, and a file loses its `flock`.
 pub fn closing(file: c_int) {
-    let kind = kernel::status_of(file).map(|status| status.st_mode & libc::S_IFMT);
-    if matches!(kind, Some(libc::S_IFIFO | libc::S_IFSOCK)) {
-        sending(file);
+    match kernel::status_of(file).map(|status| status.st_mode & libc::S_IFMT) {
+        Some(libc::S_IFIFO | libc::S_IFSOCK) => sending(file),
+        Some(_) if HAS_FILE_LOCKS.load(Relaxed) => with_file_lock(file, super::release),
+        _ => {}
     }
     if !local().in_vfork.get() {
         set_counter(file, false);
+    }
+}
+
+/// Releases or acquires the `flock` of a file.
+pub fn with_file_lock(file: c_int, synchronise: fn(usize)) {
+    HAS_FILE_LOCKS.store(true, Relaxed);
+    if let Some(status) = kernel::status_of(file) {
+        synchronise(Topic::FileLock(status.st_ino).address());
     }
 }
 

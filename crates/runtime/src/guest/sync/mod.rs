@@ -14,7 +14,7 @@ pub use objects::{ObjectCache, forget_objects, recover_after_fork};
 use super::thread::{self, Thread};
 use unrace_detect::sync::Atomic;
 use unrace_detect::{Epoch, ThreadClock, VectorClock};
-use unrace_model::{AtomicEffect, MemoryOrder};
+use unrace_model::{AtomicEffect, MemoryOrder, ThreadId};
 
 /// Something that threads synchronise through and that has no address. It gets one that no program
 /// can own. Keys that are far apart may share an address, which can only add order.
@@ -24,9 +24,13 @@ pub enum Topic {
     Loader,
     /// All timers that send signals.
     Timers,
+    /// `fflush(NULL)`, which may write to any descriptor.
+    AllStreams,
+    Cancellation(ThreadId),
     Signal(i32),
     /// A pipe, a file or a socket's inbox, by its inode.
     Inode(u64),
+    FileLock(u64),
     EventCounter(i32),
     /// All writes to a family of descriptors.
     AnyOf(descriptors::Family),
@@ -45,6 +49,7 @@ impl Topic {
             Self::LibraryThreads => (0, 0),
             Self::Loader => (0, 1),
             Self::Timers => (0, 2),
+            Self::AllStreams => (0, 3),
             Self::Signal(signal) => (1, signal as u64),
             Self::Inode(inode) => (2, inode),
             Self::EventCounter(file) => (3, file as u64),
@@ -52,6 +57,8 @@ impl Topic {
             Self::UnaddressedOf(family) => (5, family as u64),
             Self::Registration(data) => (6, data),
             Self::SystemV(id) => (7, id as u64),
+            Self::Cancellation(thread) => (8, thread.0.into()),
+            Self::FileLock(inode) => (9, inode),
         };
         FIRST + (group * KEYS + key % KEYS) as usize * 8
     }
@@ -76,7 +83,7 @@ fn release_in(thread: &mut Thread, address: usize) {
     }
 }
 
-fn acquire_in(thread: &mut Thread, address: usize) {
+pub fn acquire_in(thread: &mut Thread, address: usize) {
     if thread.ignoring_sync == 0
         && let Some(object) = objects::find::<Atomic>(address)
     {

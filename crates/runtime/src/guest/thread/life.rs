@@ -1,7 +1,7 @@
 //! Threads and fibers start, end and are joined.
 
 use super::registry::{self, Origin, Running};
-use super::{Thread, enter, leave, local};
+use super::{Thread, calls, enter, leave, local};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::sync::{self, Topic};
@@ -65,8 +65,8 @@ impl Unborn {
         adopt(self.thread, own_stack);
     }
 
-    /// On its creator, once the thread exists.
-    pub fn bind(self, handle: libc::pthread_t) {
+    /// On its creator, once the thread exists. Asks for the handle only if it is yet to start.
+    pub fn bind(self, handle: impl FnOnce() -> libc::pthread_t) {
         enter(|_| registry::lock().bind(self.id, handle));
     }
 
@@ -91,7 +91,7 @@ fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
         libc::pthread_self()
     };
     let mut registry = registry::lock();
-    registry.bind(thread.id, handle);
+    registry.bind(thread.id, || handle);
     if let Some(live) = registry.live.get_mut(&thread.id) {
         live.running = Some(Running { local, stack, thread_pointer: handle as usize });
     }
@@ -115,6 +115,8 @@ fn own_stack() -> Range<usize> {
 
 /// Waits for the last round of destructors, so that it follows the program's own.
 unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
+    // `pthread_exit` and cancellation leave the calls of C functions on the stack.
+    calls::unwind_while(|_| true);
     if rounds_left.addr() > 1 {
         // SAFETY: the key exists.
         unsafe {

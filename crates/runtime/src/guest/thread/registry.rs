@@ -84,8 +84,9 @@ impl Registry {
 
     /// Both a new thread and its creator call this. Only the first call counts, because by the
     /// second the thread may have ended and its handle may be another's.
-    pub fn bind(&mut self, id: ThreadId, handle: libc::pthread_t) {
+    pub fn bind(&mut self, id: ThreadId, handle: impl FnOnce() -> libc::pthread_t) {
         if let Some(live) = self.live.get_mut(&id).filter(|live| live.handle.is_none()) {
+            let handle = handle();
             live.handle = Some(handle);
             self.by_handle.insert(handle, id);
         }
