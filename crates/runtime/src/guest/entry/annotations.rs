@@ -28,6 +28,14 @@ pub fn ignore(accesses: i32, sync: i32) {
     });
 }
 
+/// Returns the levels that [`ignore`] needs to undo it.
+pub fn ignore_nothing() -> [i32; 2] {
+    let levels = thread::enter(|thread| [thread.ignoring_accesses, thread.ignoring_sync]);
+    let [accesses, sync] = levels.unwrap_or_default().map(|level| level as i32);
+    ignore(-accesses, -sync);
+    [accesses, sync]
+}
+
 /// A library's access to an object that it keeps, on behalf of the code at `client`.
 fn external<K: Kind>(caller: Caller, address: usize, client: usize) {
     if client == 0 {
@@ -147,6 +155,9 @@ entry_points! { |caller|
     fn __tsan_external_write(address: usize, client: usize, _tag: usize) {
         external::<Write>(caller, address, client);
     }
+
+    // Misuse of locks is not reported.
+    fn __tsan_check_no_mutexes_held() {}
 
     // Asks to forget accesses to save memory, which we never do.
     fn __tsan_flush_memory() {}

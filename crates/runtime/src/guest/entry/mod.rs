@@ -2,6 +2,6 @@
 //! the annotations that programs write for ThreadSanitizer.
 
 mod accesses;
-mod annotations;
+pub mod annotations;
 mod atomics;
 mod dynamic_annotations;

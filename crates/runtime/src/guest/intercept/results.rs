@@ -78,6 +78,13 @@ intercept! { |real, caller|
         stored_string(caller, real())
     }
 
+    // Known errors have a constant text, and leave the buffer alone.
+    fn strerror_r(error: c_int, buffer: usize, room: usize) -> usize {
+        let text = real();
+        stored_string(caller, if text == buffer && room > 0 { text } else { 0 });
+        text
+    }
+
     fn strftime(buffer: usize, room: usize, format: usize, parts: usize) -> usize {
         read_string(caller, format);
         let length = real();

@@ -4,6 +4,7 @@
 
 use super::{errno, intercept, on_success};
 use crate::base::kernel;
+use crate::guest::entry::annotations;
 use crate::guest::sync::descriptors::Family;
 use crate::guest::sync::{self, Topic};
 use crate::guest::thread::{calls, local};
@@ -70,9 +71,12 @@ extern "C" fn on_signal(signal: c_int, information: &mut siginfo_t, context: &mu
         return defer(signal, information, context);
     }
     let handler = HANDLERS[signal as usize].load(Acquire) & !WANTS_INFORMATION;
+    // What the interrupted code has asked us to ignore does not go for the handler.
+    let [accesses, sync] = annotations::ignore_nothing();
     received(signal);
     // SAFETY: the program's handler.
     calls::with_next_frame_saved(|| unsafe { call_handler(handler, signal, information, context) });
+    annotations::ignore(accesses, sync);
 }
 
 /// # Safety
