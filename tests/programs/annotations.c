@@ -94,3 +94,6 @@ RACE(fibers, "message")
 
 // before: echo race:consume > known; export TSAN_OPTIONS=suppressions=known
 CORRECT(suppressed_race) { in_turn(produce, consume); }
+
+// before: export TSAN_OPTIONS=report_bugs=0
+CORRECT(reports_are_turned_off) { in_turn(produce, consume); }

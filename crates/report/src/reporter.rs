@@ -117,7 +117,10 @@ impl Reporter {
         record: Record,
     ) -> Answer {
         let finding = self.resolver.resolve(raw, process);
-        if self.suppressions.hides(&finding) || settings.suppressions.hides(&finding) {
+        if !settings.options.report_bugs
+            || self.suppressions.hides(&finding)
+            || settings.suppressions.hides(&finding)
+        {
             self.suppressed.add(finding);
             return Answer::Continue;
         }

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TsanOptions {
     pub halt_on_error: bool,
+    pub report_bugs: bool,
     pub exit_code: u8,
     pub suppressions: Option<PathBuf>,
     pub log: Log,
@@ -25,6 +26,7 @@ impl Default for TsanOptions {
     fn default() -> Self {
         Self {
             halt_on_error: false,
+            report_bugs: true,
             exit_code: status::FOUND,
             suppressions: None,
             log: Log::Stderr,
@@ -49,10 +51,14 @@ impl TsanOptions {
     fn set(&mut self, name: &str, value: &[u8]) -> Result<(), String> {
         let text = String::from_utf8_lossy(value);
         let path = PathBuf::from(OsStr::from_bytes(value));
+        let switch = || match &*text {
+            "1" | "true" | "yes" => Ok(true),
+            "0" | "false" | "no" => Ok(false),
+            _ => Err(format!("{name} is `{text}`: use 0 or 1")),
+        };
         match (name, &*text) {
-            ("halt_on_error", "1" | "true" | "yes") => self.halt_on_error = true,
-            ("halt_on_error", "0" | "false" | "no") => self.halt_on_error = false,
-            ("halt_on_error", _) => return Err(format!("halt_on_error is `{text}`: use 0 or 1")),
+            ("halt_on_error", _) => self.halt_on_error = switch()?,
+            ("report_bugs", _) => self.report_bugs = switch()?,
             ("exitcode", _) => {
                 let code: i64 =
                     text.parse().map_err(|_| format!("exitcode is `{text}`: use a number"))?;
@@ -109,6 +115,7 @@ mod tests {
         let text = b" exitcode=1:verbosity=2,halt_on_error=yes\nsuppressions='a b:c' exitcode=-1\tlog_path=\"x\"";
         let expected = TsanOptions {
             halt_on_error: true,
+            report_bugs: true,
             exit_code: 255,
             suppressions: Some("a b:c".into()),
             log: Log::Prefix("x".into()),
