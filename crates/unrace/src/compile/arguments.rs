@@ -25,7 +25,7 @@ pub struct Request {
     pub arguments: Vec<OsString>,
     /// False after `-fno-sanitize=thread`.
     pub instrument: bool,
-    /// clang's lists of what not to instrument, which its driver drops unless it knows a sanitizer.
+    /// clang's options for what not to instrument, which its driver drops unless it knows a sanitizer.
     pub ignore_lists: Vec<OsString>,
     /// Why no code can be built with these arguments. Questions to the driver are still answered.
     pub obstacle: Option<String>,
@@ -43,6 +43,16 @@ impl Request {
                 _ if lists(TAKE_A_VALUE, &text) => {
                     request.arguments.push(argument);
                     request.arguments.extend(given.next());
+                    continue;
+                }
+                (
+                    flag @ ("-fno-sanitize-thread-atomics" | "-fno-sanitize-thread-memory-access"),
+                    _,
+                ) => {
+                    let what =
+                        if flag.ends_with("atomics") { "atomics" } else { "memory-accesses" };
+                    let option = format!("-tsan-instrument-{what}=0");
+                    request.ignore_lists.extend(["-mllvm".into(), option.into()]);
                     continue;
                 }
                 _ if DROPPED_PREFIXES.split(' ').any(|prefix| text.starts_with(prefix)) => continue,

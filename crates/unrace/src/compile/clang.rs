@@ -20,6 +20,10 @@ const FLAGS: &[&str] = &[
     "-enable-interleaved-mem-accesses=false",
 ];
 
+/// Without the instruction, clang leaves assignments of 16-byte atomics to libatomic, unseen.
+const WIDE_ATOMICS: &[&str] =
+    &["-target-feature", "+cx16", "-U__GCC_HAVE_SYNC_COMPARE_AND_SWAP_16"];
+
 /// The first release that we know to instrument the fields of a local that other threads can reach.
 const SEES_FIELDS_OF_LOCALS: u32 = 22;
 
@@ -122,6 +126,9 @@ impl Session<'_> {
         let input = arguments
             .split_off(value_index(&arguments, "-x").map_or(arguments.len(), |index| index - 1));
         arguments.extend(FLAGS.iter().map(OsString::from));
+        if has(&arguments, "x86-64") && !has(&arguments, "+cx16") {
+            arguments.extend(WIDE_ATOMICS.iter().map(OsString::from));
+        }
         arguments.extend_from_slice(&self.request.ignore_lists);
         if let Some(folder) =
             value(&arguments, "-resource-dir").map(Path::new).and_then(header::substitute)

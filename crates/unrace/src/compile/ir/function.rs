@@ -89,7 +89,9 @@ fn plan<'a>(body: &[&'a str], is_watched: bool, options: Options) -> Vec<(Step<'
         }
         let instruction = Instruction::parse(line);
         let call = instruction.call();
-        let marked = call.as_ref().and_then(accesses::marked);
+        // An `invoke` is the program's own call of the runtime, and ends its block.
+        let marked =
+            call.as_ref().filter(|_| instruction.opcode != "invoke").and_then(accesses::marked);
         let mut found = Vec::from_iter(marked);
         if is_watched {
             found.extend(accesses::missed_transfer(
