@@ -34,7 +34,7 @@ static void call_library(void)
     switch (function) {
     case 0: sink = (long)memset(bytes, '1', length); break; // HERE
     case 1: sink = (long)memcpy(own, bytes, length); break; // HERE
-    case 2: sink = (long)memmove(bytes, own, length); break; // HERE
+    case 2: sink = (long)memmove(bytes, bytes + 16, length); break; // HERE
     case 3: sink = memcmp(own, bytes, length); break; // HERE
     case 4: sink = strnlen(bytes, length); break; // HERE
     case 5: sink = strncmp(own, bytes, length); break; // HERE

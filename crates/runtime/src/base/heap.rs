@@ -10,8 +10,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 pub const SMALLEST: usize = 16;
 const CLASSES: usize = 36;
 const BATCH: usize = 16 << 10;
-/// Free blocks of this size give their pages back.
-const LARGE: usize = 256 << 10;
+/// Free blocks of this size give their pages back. The longest vector clock is smaller.
+const LARGE: usize = 1 << 20;
 
 pub static GENERAL: Heap = Heap::new(layout::GENERAL_HEAP);
 

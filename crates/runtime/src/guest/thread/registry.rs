@@ -109,7 +109,12 @@ impl Registry {
         }
         // SAFETY: made by `add`, and its thread no longer runs.
         let thread = unsafe { Box::from_raw(live.thread) };
-        self.slots.vacate(thread.recorder.clock().latest(), joined);
+        let last = thread.recorder.clock().latest();
+        self.slots.vacate(last, joined);
+        if !joined {
+            // Now, though its slot may never be reused: shadow memory keeps one of like orphans.
+            shadow::add_orphan(last);
+        }
         self.all_were_joined &= joined;
         Some(thread)
     }
