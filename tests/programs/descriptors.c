@@ -64,9 +64,14 @@ static void through_pipe(Task *send, Task *receive)
     hand_over(send, receive);
 }
 
-// report: /count = 6
+static void close_reading_end(void) { close(ends[0]); }
+static void write_in_vain(void) { CHECK(write(ends[1], "x", 1) < 0 && errno == EPIPE); }
+
+// report: /count = 7
 RACE(pipes, "message")
 {
+    signal(SIGPIPE, SIG_IGN);
+    through_pipe(close_reading_end, write_in_vain);
     through_pipe(write_word, read_word);
     through_pipe(write_raw, read_raw);
     through_pipe(close_end, read_end_of_file);

@@ -1,6 +1,6 @@
 //! Descriptors: their buffers are accesses, and a read comes after the write that it got.
 
-use super::{intercept, on_success};
+use super::{errno, intercept, on_success};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
@@ -63,7 +63,20 @@ pub fn receive(caller: Caller, file: c_int, buffers: Buffers, result: isize) -> 
         received(file);
         buffers.access(caller, memory::write, size);
     }
+    noting_lost_peer(file, result)
+}
+
+/// These errors come after the other end was closed.
+fn noting_lost_peer(file: c_int, result: isize) -> isize {
+    if result < 0 && matches!(*errno(), libc::EPIPE | libc::ECONNRESET) {
+        received(file);
+    }
     result
+}
+
+fn transmit(caller: Caller, file: c_int, buffers: Buffers, real: impl FnOnce() -> isize) -> isize {
+    about_to_send(caller, file, buffers);
+    noting_lost_peer(file, real())
 }
 
 /// The reader may reuse the buffer as soon as it has the data, so the read comes before the release.
@@ -163,38 +176,31 @@ intercept! { |real, caller|
     }
 
     fn write(file: c_int, buffer: usize, size: usize) -> isize {
-        about_to_send(caller, file, Buffers::One(buffer, size));
-        real()
+        transmit(caller, file, Buffers::One(buffer, size), real)
     }
 
     fn pwrite | pwrite64 | send (file: c_int, buffer: usize, size: usize, fourth: usize) -> isize {
-        about_to_send(caller, file, Buffers::One(buffer, size));
-        real()
+        transmit(caller, file, Buffers::One(buffer, size), real)
     }
 
     fn sendto(file: c_int, buffer: usize, size: usize, flags: c_int, receiver: usize, receiver_size: c_uint) -> isize {
-        about_to_send(caller, file, Buffers::One(buffer, size));
-        real()
+        transmit(caller, file, Buffers::One(buffer, size), real)
     }
 
     fn writev(file: c_int, parts: *const iovec, count: c_int) -> isize {
-        about_to_send(caller, file, Buffers::Many(parts, count as usize));
-        real()
+        transmit(caller, file, Buffers::Many(parts, count as usize), real)
     }
 
     fn pwritev | pwritev64 | vmsplice (file: c_int, parts: *const iovec, count: usize, fourth: usize) -> isize {
-        about_to_send(caller, file, Buffers::Many(parts, count as c_uint as usize));
-        real()
+        transmit(caller, file, Buffers::Many(parts, count as c_uint as usize), real)
     }
 
     fn pwritev2 | pwritev64v2 (file: c_int, parts: *const iovec, count: c_int, offset: i64, flags: c_int) -> isize {
-        about_to_send(caller, file, Buffers::Many(parts, count as usize));
-        real()
+        transmit(caller, file, Buffers::Many(parts, count as usize), real)
     }
 
     fn sendmsg(file: c_int, header: *const msghdr, flags: c_int) -> isize {
-        about_to_send(caller, file, Buffers::Message(header));
-        real()
+        transmit(caller, file, Buffers::Message(header), real)
     }
 
     fn sendfile | sendfile64 (to: c_int, from: c_int, offset: usize, size: usize) -> isize {
