@@ -37,6 +37,22 @@ pub enum Deed {
     Free(&'static str),
 }
 
+impl Deed {
+    /// An access of up to 64 bytes.
+    #[inline(always)]
+    pub fn access(size: usize) -> &'static Self {
+        static BY_SIZE: [Deed; 65] = {
+            let (mut deeds, mut size) = ([const { Deed::Range }; 65], 1);
+            while size < deeds.len() {
+                deeds[size] = Deed::Access(size as u8);
+                size += 1;
+            }
+            deeds
+        };
+        BY_SIZE.get(size).unwrap_or(&Self::Range)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Node {
     Frame {

@@ -4,6 +4,7 @@ use super::caller::Caller;
 use super::modules::{self, Code};
 use super::thread::{self, Thread, local, points};
 use super::{regions, sync};
+use crate::base::layout;
 use crate::shadow::{self, Block, Kind};
 use crate::sites::Deed;
 use core::ops::Range;
@@ -14,19 +15,41 @@ pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
     /// Apart, so that a repeat which lies further down a word's list saves no registers.
     #[inline(never)]
     extern "C" fn record_new<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
-        shadow::prefetch(address);
         thread::enter_to_record(
             #[inline(always)]
             |thread| {
-                let point =
-                    points::of_access(pc, const { &Deed::Access(SIZE as u8) }, &thread.held);
+                let point = points::of_access(pc, Deed::access(SIZE), &thread.held);
                 thread.recorder.access::<K, SIZE>(address, point);
             },
         );
     }
     let local = local();
+    // The program's own access comes after the claim, and would wait for memory a second time.
+    layout::prefetch(address);
+    shadow::prefetch(address);
     if local.is_recording() && !shadow::is_repeat::<K, SIZE>(local.key.get(), address) {
         record_new::<K, SIZE>(address, pc);
+    }
+}
+
+/// Accesses of `size` bytes each, which a loop is about to make to all of a range.
+#[inline(always)]
+pub fn sweep<K: Kind>(start: usize, length: usize, size: usize, pc: usize) {
+    #[inline(never)]
+    fn record_new<K: Kind>(range: Range<usize>, size: usize, pc: usize) {
+        thread::enter_to_record(
+            #[inline(always)]
+            |thread| {
+                let point = points::of_access(pc, Deed::access(size), &thread.held);
+                thread.recorder.access_range::<K>(range, point);
+            },
+        );
+    }
+    let end = start.saturating_add(length);
+    if local().is_recording()
+        && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
+    {
+        record_new::<K>(start..end, size, pc);
     }
 }
 

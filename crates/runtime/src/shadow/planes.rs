@@ -36,6 +36,14 @@ impl Word {
         Self(self.0 + WORD)
     }
 
+    /// Whether the newest entries of `COUNT` words from this one all cover `new`.
+    #[inline(always)]
+    pub fn newest_cover<const COUNT: usize>(self, new: Entry) -> bool {
+        let differences = (0..COUNT)
+            .fold(0, |so_far, word| so_far | Self(self.0 + word * WORD).entry(0).0 ^ new.0);
+        Entry(differences ^ new.0).covers(new)
+    }
+
     /// Starts the loads that an update will need, so that their cache misses overlap.
     #[inline(always)]
     pub fn prefetch(self) {

@@ -12,6 +12,9 @@ use unrace_model::AccessKind;
 /// Past this size, freeing a block leaves no trace on pages that were never touched.
 const FREED_WHOLE: usize = 128 << 10;
 
+/// Words that are tested for repeats at once.
+const BATCH: usize = 4;
+
 /// The bytes of the word at `word` that lie in `range`, which must reach into it.
 #[inline(always)]
 fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
@@ -80,6 +83,10 @@ pub fn skip_repeats<K: Kind>(key: Entry, range: &Range<usize>) -> Option<usize> 
             return Some(word.max(range.start));
         }
         (word, bytes) = (word + WORD, 0xff);
+        let new = key.access(K::KIND, 0xff);
+        while word + BATCH * WORD < range.end && Word::containing(word).newest_cover::<BATCH>(new) {
+            word += BATCH * WORD;
+        }
     }
     bytes &= 0xff >> (word + WORD - range.end);
     (!covers(Word::containing(word), key.access(K::KIND, bytes))).then_some(word.max(range.start))

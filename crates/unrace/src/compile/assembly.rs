@@ -69,6 +69,11 @@ impl Rewriter {
                 Some(line.replacen(callee, &callee[2..callee.len() - 4], 1))
             }
             _ if is_tail => None,
+            "__cxa_begin_catch" => {
+                let noted =
+                    self.in_att_syntax("\tcall __unrace_caught@PLT\n\tmovq %rax, %rdi\n".into());
+                Some(noted + line)
+            }
             "memcpy" | "memmove" => {
                 let size = self.third_argument.filter(|size| matches!(size, 1 | 2 | 4 | 8))?;
                 Some(self.copy_if_repeated(line, size))

@@ -70,6 +70,15 @@ entry_points! { |caller|
         memory::write(caller, start, size);
     }
 
+    // Rounds of a loop that accesses `size` bytes at a time.
+    fn __unrace_read_sweep(start: usize, length: usize, size: usize) {
+        memory::sweep::<Read>(start, length, size, caller.pc);
+    }
+
+    fn __unrace_write_sweep(start: usize, length: usize, size: usize) {
+        memory::sweep::<Write>(start, length, size, caller.pc);
+    }
+
     fn __tsan_read_range_pc(start: usize, size: usize, pc: usize) {
         memory::read(Caller { pc, deed: &Deed::Range }, start, size);
     }
@@ -93,8 +102,10 @@ entry_points! { |caller|
 
 // `unrace cc` calls this where an exception is caught, because C functions that it passed through
 // have not left the shadow call stack.
-assembly_function!(".globl", "__unrace_caught", ["mov rdi, rsp", "jmp {}"], sym caught);
+assembly_function!(".globl", "__unrace_caught", ["mov rsi, rsp", "jmp {}"], sym caught);
 
-extern "C" fn caught(call_slot: usize) {
+/// Returns its argument, which the caller still needs.
+extern "C" fn caught(exception: usize, call_slot: usize) -> usize {
     calls::unwind_while(|frame| frame < call_slot);
+    exception
 }

@@ -21,7 +21,7 @@ pub struct Location<const SIZE: usize> {
 impl<const SIZE: usize> Location<SIZE> {
     #[inline(always)]
     fn record(self, thread: &mut Thread, effect: AtomicEffect) {
-        let caller = Caller { pc: self.pc, deed: const { &Deed::Access(SIZE as u8) } };
+        let caller = Caller { pc: self.pc, deed: Deed::access(SIZE) };
         match effect {
             AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, self.address),
             _ => memory::record::<AtomicWrite, SIZE>(thread, caller, self.address),

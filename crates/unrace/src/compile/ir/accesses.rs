@@ -18,6 +18,7 @@ pub struct Access<'a> {
 }
 
 /// A vector access that touches only the lanes that its mask selects.
+#[derive(Clone)]
 pub struct MaskedAccess<'a> {
     /// A pointer to the first lane, or a vector of pointers.
     pub addresses: &'a str,

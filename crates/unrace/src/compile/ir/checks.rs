@@ -10,6 +10,10 @@ use unrace_model::abi::{
 };
 
 use super::accesses::{Access, MaskedAccess, Size};
+use super::sweeps::{End, Loop, Sweep};
+
+/// A sweep is checked this many rounds at a time, so that a runaway loop still crashes at once.
+const ROUNDS_AT_ONCE: usize = 1024;
 
 const RARELY: &str = r#"!prof !{!"branch_weights", i32 1, i32 2000}"#;
 
@@ -30,9 +34,11 @@ pub struct Writer<'a> {
     /// The declaration of each symbol used.
     pub needs: BTreeMap<String, String>,
     names: usize,
+    /// The name of the count in the loop that we are writing.
+    rounds: String,
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
     pub fn line(&mut self, line: &str) {
         self.text.push_str(line);
         self.text.push('\n');
@@ -71,6 +77,90 @@ impl Writer<'_> {
         }
     }
 
+    /// Starts a loop with the count of its rounds that are checked already.
+    pub fn count_rounds(&mut self, found: &Loop) {
+        self.rounds = self.new_name();
+        let (n, label) = (self.rounds.clone(), found.label);
+        let entries: String =
+            found.entries.iter().map(|block| format!("[ 0, %{block} ], ")).collect();
+        emit!(self, "%{n}.checked = phi i64 {entries}[ %{n}.next, %{label} ]");
+    }
+
+    /// Ends a round. If it was not checked, checks it and the next ones.
+    pub fn check_sweeps(&mut self, found: &Loop<'a>) {
+        let n = self.rounds.clone();
+        let before = self.split_block.clone().unwrap_or(found.label.into());
+        emit!(self, "%{n}.fewer = add i64 %{n}.checked, -1");
+        emit!(self, "%{n}.due = icmp slt i64 %{n}.fewer, 0");
+        emit!(self, "br i1 %{n}.due, label %{n}.sweep, label %{n}.swept, {RARELY}");
+        self.start_block(format!("{n}.sweep"));
+        let left = self.rounds_left(&found.end);
+        emit!(self, "%{n}.few = icmp ult i64 {left}, {ROUNDS_AT_ONCE}");
+        emit!(self, "%{n}.ahead = select i1 %{n}.few, i64 {left}, i64 {}", ROUNDS_AT_ONCE - 1);
+        for sweep in &found.sweeps {
+            self.check_sweep(sweep, &format!("%{n}.ahead"));
+        }
+        emit!(self, "br label %{n}.swept");
+        self.start_block(format!("{n}.swept"));
+        // Without a space before `]`, these blocks are not renamed to their last pieces.
+        emit!(self, "%{n}.next = phi i64 [ %{n}.ahead, %{n}.sweep], [ %{n}.fewer, %{before}]");
+    }
+
+    /// Returns how many rounds follow this one.
+    fn rounds_left(&mut self, &End { kind, counter, limit, step, while_below }: &End) -> String {
+        let n = self.new_name();
+        let (high, low) = if step > 0 { (limit, counter) } else { (counter, limit) };
+        if kind == "ptr" {
+            emit!(self, "%{n}.high = ptrtoint ptr {high} to i64");
+            emit!(self, "%{n}.low = ptrtoint ptr {low} to i64");
+            emit!(self, "%{n}.distance = sub i64 %{n}.high, %{n}.low");
+        } else {
+            let widen = if kind == "i64" { "bitcast" } else { "zext" };
+            emit!(self, "%{n}.difference = sub {kind} {high}, {low}");
+            emit!(self, "%{n}.distance = {widen} {kind} %{n}.difference to i64");
+        }
+        emit!(self, "%{n}.padded = add i64 %{n}.distance, {}", step.abs() - 1);
+        emit!(self, "%{n}.steps = udiv i64 %{n}.padded, {}", step.abs());
+        emit!(
+            self,
+            "%{n}.left = select i1 {}, i64 %{n}.steps, i64 0",
+            while_below.unwrap_or("true")
+        );
+        format!("%{n}.left")
+    }
+
+    fn check_sweep(&mut self, sweep: &Sweep<'a>, ahead: &str) {
+        let &Sweep { first: Access { address, size, writes }, length, stride, location, .. } =
+            sweep;
+        let (n, outer) = (self.new_name(), std::mem::replace(&mut self.location, location));
+        let function = if writes { "__unrace_write_sweep" } else { "__unrace_read_sweep" };
+        let size = if let Size::Bytes(size) = size { size } else { 0 };
+        self.need_function("void", function, "ptr, i64, i64");
+        emit!(self, "%{n}.back = mul i64 {ahead}, {}", stride.min(0));
+        emit!(self, "%{n}.start = getelementptr i8, ptr {address}, i64 %{n}.back");
+        emit!(self, "%{n}.further = mul i64 {ahead}, {}", stride.abs());
+        emit!(self, "%{n}.length = add i64 %{n}.further, {length}");
+        emit!(
+            self,
+            "call void @{function}(ptr %{n}.start, i64 %{n}.length, i64 {size}) nomerge nounwind"
+        );
+        self.location = outer;
+    }
+
+    /// Where the program expects to wait for memory, its check would wait for the shadow.
+    pub fn prefetch(&mut self, address: &str) {
+        let n = self.new_name();
+        self.find_word(&n, address);
+        emit!(self, "%{n}.entry = getelementptr i8, ptr %{n}.base, i64 {NEWEST_ENTRIES}");
+        emit!(self, "call void @llvm.prefetch.p0(ptr %{n}.entry, i32 0, i32 3, i32 1)");
+    }
+
+    pub fn note_catch(&mut self) {
+        self.need_function("ptr", "__unrace_caught", "ptr");
+        let n = self.new_name();
+        emit!(self, "%{n} = call ptr @__unrace_caught(ptr null) nounwind");
+    }
+
     pub fn enter_function(&mut self) {
         self.need_function("ptr", "llvm.returnaddress", "i32");
         self.need_function("void", "__tsan_func_entry", "ptr");
@@ -85,15 +175,20 @@ impl Writer<'_> {
         emit!(self, "store i64 %{n}.less, ptr {depth}, align 8");
     }
 
-    /// Returns a value that is false if the access is a repeat.
-    fn is_new(&mut self, address: &str, size: usize, writes: bool) -> String {
-        let (n, key) = (self.new_name(), self.thread_field(KEY_OFFSET));
-        let masks = self.thread_field(masks_offset(size.min(8), writes));
+    /// Defines `%n.address`, and `%n.base`, from which the planes of shadow memory are reached.
+    fn find_word(&mut self, n: &str, address: &str) {
         // Without `freeze`, loop strength reduction spends a second register on each pointer.
         emit!(self, "%{n}.pointer = freeze ptr {address}");
         emit!(self, "%{n}.address = ptrtoint ptr %{n}.pointer to i64");
         emit!(self, "%{n}.word = and i64 %{n}.address, {WORD_MASK}");
         emit!(self, "%{n}.base = inttoptr i64 %{n}.word to ptr");
+    }
+
+    /// Returns a value that is false if the access is a repeat.
+    fn is_new(&mut self, address: &str, size: usize, writes: bool) -> String {
+        let (n, key) = (self.new_name(), self.thread_field(KEY_OFFSET));
+        let masks = self.thread_field(masks_offset(size.min(8), writes));
+        self.find_word(&n, address);
         emit!(self, "%{n}.key = load i64, ptr {key}, align 8");
         let mut differences = format!("%{n}.differs0");
         for offset in (0..size as u64).step_by(8) {

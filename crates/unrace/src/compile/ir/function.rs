@@ -1,31 +1,49 @@
 //! Rewrites the body of one function.
 
 use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
 
-use super::Options;
 use super::accesses::{self, Access};
 use super::checks::Writer;
+use super::linear::Definitions;
 use super::locals::{Locals, Place};
+use super::sweeps::{self, Loop};
 use super::syntax::{self, Call, Instruction};
+use super::{Options, Sources};
 
 /// Bounds the work of looking for repeats, which would otherwise be quadratic in long functions.
 const MOST_REMEMBERED: usize = 64;
 
+#[derive(Clone)]
 enum Step<'a> {
     /// The start of a block.
     Label(&'a str),
     Check(Access<'a>),
     CheckLanes(accesses::MaskedAccess<'a>),
+    /// The first and the last thing in a loop with sweeps.
+    CountRounds(Rc<Loop<'a>>),
+    CheckSweeps(Rc<Loop<'a>>),
+    Prefetch(&'a str),
+    Caught,
     Exit,
     Keep,
 }
 
-pub fn rewrite<'a>(body: &[&'a str], is_watched: bool, options: Options, writer: &mut Writer<'a>) {
-    let steps = plan(body, is_watched, options);
+pub fn rewrite<'a>(
+    body: &[&'a str],
+    is_watched: bool,
+    options: Options,
+    sources: &Sources<'a>,
+    writer: &mut Writer<'a>,
+) {
+    let mut steps = plan(body, is_watched, options);
     // The pass gives no frame to a function in which it saw neither an access nor a call.
     let needs_frame =
         steps.iter().any(|(step, _)| matches!(step, Step::Check(_) | Step::CheckLanes(_)))
             && !body.iter().any(|line| line.contains("@__tsan_func_entry("));
+    if options.inline {
+        steps = with_sweeps(steps, body, sources);
+    }
     let start = writer.text.len();
     let mut must_enter = needs_frame;
     let mut block = None;
@@ -43,6 +61,10 @@ pub fn rewrite<'a>(body: &[&'a str], is_watched: bool, options: Options, writer:
             }
             Step::Check(access) => writer.check(access, options.inline),
             Step::CheckLanes(access) => writer.check_lanes(&access),
+            Step::CountRounds(found) => writer.count_rounds(&found),
+            Step::CheckSweeps(found) => writer.check_sweeps(&found),
+            Step::Prefetch(address) => writer.prefetch(address),
+            Step::Caught => writer.note_catch(),
             Step::Exit => writer.exit_function(),
             Step::Keep => {
                 if needs_frame && line.starts_with("  ret ") {
@@ -121,10 +143,76 @@ fn plan<'a>(body: &[&'a str], is_watched: bool, options: Options) -> Vec<(Step<'
         if instruction.is_atomic() || call.as_ref().is_some_and(may_synchronise) {
             checked.clear();
         }
-        let exits = call.is_some_and(|call| call.callee == "@__tsan_func_exit");
-        steps.push((if exits { Step::Exit } else { Step::Keep }, line));
+        match call.map(|call| (call.callee, call.arguments)) {
+            Some(("@__tsan_func_exit", _)) => steps.push((Step::Exit, line)),
+            Some(("@__cxa_begin_catch", _)) => {
+                steps.extend([(Step::Caught, line), (Step::Keep, line)])
+            }
+            Some(("@llvm.prefetch.p0", arguments)) if is_watched => {
+                steps.extend([
+                    (Step::Prefetch(syntax::value_of(arguments[0])), line),
+                    (Step::Keep, line),
+                ]);
+            }
+            _ => steps.push((Step::Keep, line)),
+        }
     }
     steps
+}
+
+/// Replaces the checks in each loop that a check of a range can stand for.
+fn with_sweeps<'a>(
+    steps: Vec<(Step<'a>, &'a str)>,
+    body: &[&'a str],
+    sources: &Sources<'a>,
+) -> Vec<(Step<'a>, &'a str)> {
+    let definitions = std::cell::LazyCell::new(|| Definitions::of(body));
+    let find = |block: &[(Step<'a>, &'a str)]| {
+        let (Step::Label(label), heading) = block[0] else { return None };
+        syntax::local_names(heading).any(|predecessor| predecessor[1..] == *label).then_some(())?;
+        let (mut lines, mut accesses) = (Vec::new(), Vec::new());
+        for &(ref step, line) in &block[1..] {
+            let instruction = Instruction::parse(line);
+            match *step {
+                Step::Check(access) => accesses.push((access, line)),
+                Step::Keep
+                    if instruction.is_atomic()
+                        || instruction.call().as_ref().is_some_and(may_synchronise) =>
+                {
+                    return None;
+                }
+                Step::Keep if !line.is_empty() && !line.trim_start().starts_with("#dbg") => {
+                    lines.push(line)
+                }
+                _ => {}
+            }
+        }
+        sweeps::find(label, &lines, &accesses, &definitions, |location| sources.place(location))
+            .zip(lines.pop())
+    };
+    let mut rewritten = Vec::with_capacity(steps.len());
+    for block in steps.chunk_by(|_, (next, _)| !matches!(next, Step::Label(_))) {
+        let Some((found, branch)) = find(block) else {
+            rewritten.extend_from_slice(block);
+            continue;
+        };
+        let (found, mut checks) = (Rc::new(found), 0..);
+        rewritten.extend([block[0].clone(), (Step::CountRounds(found.clone()), "")]);
+        for (step, line) in &block[1..] {
+            if std::ptr::eq(*line, branch) {
+                rewritten.push((Step::CheckSweeps(found.clone()), branch));
+            }
+            let index = matches!(step, Step::Check(_)).then(|| checks.next()).flatten();
+            if !found
+                .sweeps
+                .iter()
+                .any(|sweep| index.is_some_and(|index| sweep.members.contains(&index)))
+            {
+                rewritten.push((step.clone(), line));
+            }
+        }
+    }
+    rewritten
 }
 
 fn may_synchronise(call: &Call) -> bool {

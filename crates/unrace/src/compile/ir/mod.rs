@@ -1,18 +1,21 @@
 //! Rewrites the LLVM IR that clang has optimised and instrumented, just before code generation.
 //!
 //! It inlines the same-epoch check, so that the register allocator sees each call as a rare branch.
-//! It also adds the accesses that clang's pass skips and drops those that are sure to be repeats.
+//! It also adds the accesses that clang's pass skips, drops those that are sure to be repeats, and
+//! checks a loop's sweep over an array as a range.
 //! It works on text, because a plug-in would have to be built for each release of LLVM.
 
 mod accesses;
 mod checks;
 mod function;
+mod linear;
 mod locals;
+mod sweeps;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use checks::Writer;
 
@@ -24,6 +27,26 @@ pub struct Options {
     pub add_fields_of_locals: bool,
 }
 
+/// The place in the source that each debug location names. Unrolling makes several for one place.
+struct Sources<'a>(HashMap<&'a str, &'a str>);
+
+impl<'a> Sources<'a> {
+    fn of(lines: &[&'a str]) -> Self {
+        let locations = lines.iter().filter_map(|line| line.split_once(" = !DILocation("));
+        Self(
+            locations
+                .map(|(name, place)| {
+                    (name, place.split(", atomGroup").next().unwrap_or(place).trim_end_matches(')'))
+                })
+                .collect(),
+        )
+    }
+
+    fn place(&self, location: &'a str) -> &'a str {
+        self.0.get(location.trim_start_matches(", !dbg ")).copied().unwrap_or(location)
+    }
+}
+
 pub fn rewrite(module: &str, options: Options) -> String {
     let lines: Vec<&str> = module.lines().collect();
     let watched_attributes: HashSet<&str> = lines
@@ -32,6 +55,7 @@ pub fn rewrite(module: &str, options: Options) -> String {
         .filter_map(|(group, list)| list.contains(" sanitize_thread ").then_some(group))
         .collect();
 
+    let sources = Sources::of(&lines);
     let mut writer = Writer::default();
     let mut declared = HashSet::new();
     let mut rest = &lines[..];
@@ -45,7 +69,7 @@ pub fn rewrite(module: &str, options: Options) -> String {
             let is_watched = line.split(' ').any(|word| watched_attributes.contains(word));
             let body;
             (body, rest) = rest.split_at(rest.iter().position(|&line| line == "}").unwrap_or(0));
-            function::rewrite(body, is_watched, options, &mut writer);
+            function::rewrite(body, is_watched, options, &sources, &mut writer);
         }
     }
     for (name, declaration) in std::mem::take(&mut writer.needs) {

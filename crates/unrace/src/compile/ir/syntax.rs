@@ -143,6 +143,25 @@ impl<'a> Instruction<'a> {
         })
     }
 
+    /// The type and both operands of arithmetic or a comparison, unless they are vectors.
+    pub fn scalar_operands(&self) -> Option<(&'a str, &'a str, &'a str)> {
+        let operands = operands(self.rest);
+        let [.., kind, left] = words(operands[0])[..] else { return None };
+        (kind == "ptr" || kind.strip_prefix('i')?.parse::<u32>().is_ok()).then_some((
+            kind,
+            left,
+            operands.get(1)?,
+        ))
+    }
+
+    /// Each value of a `phi`, with the block that it comes from.
+    pub fn incoming(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        operands(self.rest).into_iter().filter_map(|operand| {
+            let pair = words(operand).pop()?;
+            pair.strip_prefix("[ ")?.strip_suffix(" ]")?.rsplit_once(", %")
+        })
+    }
+
     pub fn is_atomic(&self) -> bool {
         matches!(self.opcode, "fence" | "atomicrmw" | "cmpxchg") || self.rest.starts_with("atomic ")
     }
