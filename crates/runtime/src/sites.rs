@@ -4,9 +4,10 @@
 //! Nodes are found by a 64-bit key that threads keep up to date as they run, so the usual lookup is
 //! one probe and walks no stack.
 
-use crate::base::id_table::{IdTable, scramble};
+use crate::base::id_table::{IdTable, MULTIPLIER, scramble};
 use crate::base::layout;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 use unrace_model::LockMode;
 
 pub const SITE_BITS: u32 = 24;
@@ -82,8 +83,36 @@ pub enum Node {
 static TABLE: IdTable = IdTable::new();
 static NEXT: AtomicU32 = AtomicU32::new(SiteId::TRUNCATED.0 + 1);
 
-/// Keys are scrambled here, so a sum of unrelated 64-bit values will do.
+/// Recent answers of `TABLE`, placed so that sites which are used together share cache lines.
+struct Cache([AtomicU64; 1 << 17]);
+
+static POINTS: Cache = Cache([const { AtomicU64::new(0) }; 1 << 17]);
+static SPLITS: Cache = Cache([const { AtomicU64::new(0) }; 1 << 17]);
+
+impl Cache {
+    #[inline(always)]
+    fn get_or(
+        &self,
+        place: usize,
+        key: u64,
+        look_up: impl FnOnce() -> Option<SiteId>,
+    ) -> Option<SiteId> {
+        // The id lies over the low bits of a hash of the key, and the other 40 bits confirm it.
+        let (cell, hash) = (&self.0[place % self.0.len()], key.wrapping_mul(MULTIPLIER));
+        match cell.load(Acquire) ^ hash {
+            id if id >> SITE_BITS == 0 => Some(SiteId(id as u32)),
+            _ => look_up().inspect(|id| cell.store(hash ^ u64::from(id.0), Release)),
+        }
+    }
+}
+
+/// For a key that is the sum of a program counter and its context.
 #[inline(always)]
+pub fn point(key: u64, look_up: impl FnOnce() -> SiteId) -> SiteId {
+    POINTS.get_or(key as usize / 8, key, || Some(look_up())).unwrap_or(SiteId::TRUNCATED)
+}
+
+/// Keys are scrambled here, so a sum of unrelated 64-bit values will do.
 pub fn find(key: u64) -> Option<SiteId> {
     TABLE.get(scramble(key)).map(SiteId)
 }
@@ -120,7 +149,12 @@ fn place(id: SiteId) -> *mut Node {
 #[inline(always)]
 pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
     let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
-    find(key).or_else(|| intern(key, SPLIT_BUDGET, Node::Split { point, bytes, others }))
+    #[inline(never)]
+    fn look_up(key: u64, point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
+        find(key).or_else(|| intern(key, SPLIT_BUDGET, Node::Split { point, bytes, others }))
+    }
+    let variant = (key.wrapping_mul(MULTIPLIER) >> 58) as usize;
+    SPLITS.get_or(point.0 as usize * 8 + variant, key, || look_up(key, point, bytes, others))
 }
 
 /// The point at which byte `offset` of a word was accessed.

@@ -27,10 +27,12 @@ pub struct IdTable {
     count: Spin<usize>,
 }
 
+pub const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// Spreads a value over all 64 bits. No two values give the same key, and only zero gives zero.
 #[inline(always)]
 pub const fn scramble(value: u64) -> u64 {
-    (value ^ value >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    (value ^ value >> 32).wrapping_mul(MULTIPLIER)
 }
 
 impl Default for IdTable {

@@ -11,23 +11,28 @@ use crate::sites::{self, Deed, Node, SiteId};
 #[inline(always)]
 pub fn of_access(pc: usize, deed: &'static Deed, held: &HeldLocks) -> SiteId {
     let key = calls::context().wrapping_add(held.key()).wrapping_add(pc as u64);
-    sites::find(key).unwrap_or_else(|| intern(key, Caller { pc, deed }, None, Some(held)))
+    sites::point(key, || look_up(key, Caller { pc, deed }, 0, Some(held)))
 }
 
 /// A call of an intercepted function, perhaps by way of unwatched code.
 #[inline(always)]
 pub fn of_call(caller: Caller, held: Option<&HeldLocks>) -> SiteId {
-    let via = if modules::is_watched(caller.pc) { None } else { calls::innermost_call() };
-    let detail = via.unwrap_or(0).rotate_left(20) ^ (&raw const *caller.deed).addr();
+    let via = if modules::is_watched(caller.pc) { 0 } else { calls::innermost_call().unwrap_or(0) };
+    let detail = via.rotate_left(20) ^ (&raw const *caller.deed).addr();
     let key = calls::context()
         .wrapping_add(held.map_or(0, HeldLocks::key))
         .wrapping_add(caller.pc as u64)
         .wrapping_add(scramble(detail as u64));
-    sites::find(key).unwrap_or_else(|| intern(key, caller, via, held))
+    sites::point(key, || look_up(key, caller, via, held))
 }
 
+/// `via` is zero if watched code made the call.
 #[cold]
 #[inline(never)]
+fn look_up(key: u64, caller: Caller, via: usize, held: Option<&HeldLocks>) -> SiteId {
+    sites::find(key).unwrap_or_else(|| intern(key, caller, (via != 0).then_some(via), held))
+}
+
 fn intern(key: u64, caller: Caller, via: Option<usize>, held: Option<&HeldLocks>) -> SiteId {
     let Caller { pc, deed } = caller;
     let whole = || {
