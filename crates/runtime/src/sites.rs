@@ -13,8 +13,9 @@ use unrace_model::LockMode;
 pub const SITE_BITS: u32 = 24;
 /// With this many nodes, new stacks are cut to their innermost frame.
 pub const BUDGET: u32 = 1 << 22;
-/// With this many, sites are no longer combined, which costs shadow memory and loses nothing.
-const SPLIT_BUDGET: u32 = BUDGET / 2;
+/// After this many ways to combine sites, new ones are not combined. That costs shadow memory, and
+/// loses nothing.
+const SPLIT_LIMIT: u64 = 1 << 21;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SiteId(pub u32);
@@ -81,6 +82,7 @@ pub enum Node {
 }
 
 static TABLE: IdTable = IdTable::new();
+static SPLIT_KEYS: AtomicU64 = AtomicU64::new(0);
 static NEXT: AtomicU32 = AtomicU32::new(SiteId::TRUNCATED.0 + 1);
 
 /// Recent answers of `TABLE`, placed so that sites which are used together share cache lines.
@@ -151,7 +153,17 @@ pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
     let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
     #[inline(never)]
     fn look_up(key: u64, point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
-        find(key).or_else(|| intern(key, SPLIT_BUDGET, Node::Split { point, bytes, others }))
+        find(key).or_else(|| {
+            (SPLIT_KEYS.fetch_add(1, Relaxed) < SPLIT_LIMIT).then_some(())?;
+            // The same points in the same places are one site, in whatever order they came.
+            let at = |offset| {
+                if bytes >> offset & 1 != 0 { point } else { point_of_byte(others, offset) }
+            };
+            let contents =
+                (0..8).fold(MULTIPLIER, |hash, offset| scramble(hash ^ u64::from(at(offset).0)));
+            let site = intern(contents, BUDGET, Node::Split { point, bytes, others })?;
+            TABLE.get_or_insert(scramble(key), || Some(site.0)).map(SiteId)
+        })
     }
     let variant = (key.wrapping_mul(MULTIPLIER) >> 58) as usize;
     SPLITS.get_or(point.0 as usize * 8 + variant, key, || look_up(key, point, bytes, others))

@@ -6,7 +6,6 @@ use core::sync::atomic::AtomicU32;
 use libc::{c_int, c_long};
 
 pub const PAGE: usize = 4096;
-pub const HUGE_PAGE: usize = 2 << 20;
 
 /// The kernel's result: a negated error number on failure.
 ///
@@ -72,15 +71,6 @@ pub unsafe fn release(range: Range<usize>) -> Range<usize> {
         };
     }
     pages
-}
-
-/// A wish, for the aligned huge page at `start`. Kernels before 6.1 grant it later, if at all.
-pub fn use_huge_page(start: usize) {
-    const MADV_COLLAPSE: c_int = 25;
-    for advice in [libc::MADV_HUGEPAGE, MADV_COLLAPSE] {
-        // SAFETY: this advice changes no contents.
-        unsafe { call(libc::SYS_madvise, [start, HUGE_PAGE, advice as usize]) };
-    }
 }
 
 pub fn whole_pages(range: Range<usize>) -> Range<usize> {

@@ -29,8 +29,13 @@ impl PageSet {
     }
 
     /// Visits each longest part of `range` whose pages are all in the set.
-    #[inline]
+    #[inline(always)]
     pub fn for_each_run(self, range: Range<usize>, mut visit: impl FnMut(Range<usize>)) {
+        if range.start / PAGE == range.end / PAGE {
+            return if self.contains(range.start) {
+                visit(range)
+            };
+        }
         let next = |index: usize, step: usize| ((index / step + 1) * step).min(range.end);
         let mut index = range.start;
         while index < range.end {
@@ -49,8 +54,11 @@ impl PageSet {
     }
 
     /// As `for_each_run`, and removes the pages that lie wholly inside `range`.
-    #[inline]
+    #[inline(always)]
     pub fn drain(self, range: Range<usize>, mut visit: impl FnMut(Range<usize>)) {
+        if range.len() < PAGE {
+            return self.for_each_run(range, visit);
+        }
         self.for_each_run(range, |run| {
             visit(run.clone());
             for index in kernel::whole_pages(run).step_by(PAGE) {

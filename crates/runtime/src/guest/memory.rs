@@ -45,6 +45,7 @@ pub fn sweep<K: Kind>(start: usize, length: usize, size: usize, pc: usize) {
             },
         );
     }
+    shadow::prefetch(start);
     let end = start.saturating_add(length);
     if local().is_recording()
         && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
@@ -79,6 +80,7 @@ fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
             },
         );
     }
+    shadow::prefetch(start);
     let end = start.saturating_add(size);
     if size > 0
         && local().is_recording()
@@ -150,6 +152,7 @@ pub fn allocated(caller: Caller, block: Allocation, size: usize, kept: usize) {
 #[inline]
 pub fn about_to_free(caller: Caller, block: Allocation) {
     if local().is_recording() && modules::is_watched(caller.pc) {
+        shadow::prefetch(block.start);
         thread::enter_to_record(|thread| {
             let point = thread.point_of_call(caller, true);
             thread.range_size = block.usable;

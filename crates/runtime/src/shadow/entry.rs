@@ -7,7 +7,8 @@
 //! | 16 | the word has a further entry |
 //! | 17 | the accesses were atomic |
 //! | 18 | never set |
-//! | 19..47 | tick |
+//! | 19 | all further entries happen before this one |
+//! | 20..47 | tick |
 //! | 47..64 | slot |
 
 use unrace_detect::{Epoch, Slot, Tick};
@@ -18,7 +19,10 @@ const MORE: u64 = 1 << 16;
 const ATOMIC: u64 = 1 << 17;
 /// Set in keys only, so that a mask with this bit matches no entry.
 const NEVER: u64 = 1 << 18;
-pub(super) const TICK_SHIFT: u32 = 19;
+/// Lets an epoch add bytes to its entry without looking at the others. Whoever next reads those
+/// removes from them what this entry has come to stand in for.
+const FOLLOWS_ALL: u64 = 1 << 19;
+pub(super) const TICK_SHIFT: u32 = 20;
 const SLOT_SHIFT: u32 = 47;
 const EPOCH: u64 = u64::MAX << TICK_SHIFT;
 
@@ -95,6 +99,32 @@ impl Entry {
     }
 
     #[inline(always)]
+    pub(super) fn follows_all(self) -> bool {
+        self.0 & FOLLOWS_ALL != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn following_all(self) -> Self {
+        Self(self.0 | FOLLOWS_ALL)
+    }
+
+    /// Without what it says about further entries.
+    #[inline(always)]
+    pub(super) fn alone(self) -> Self {
+        Self(self.0 & !(MORE | FOLLOWS_ALL))
+    }
+
+    /// What is left of this further entry, given the word's first one.
+    #[inline(always)]
+    pub(super) fn behind(self, first: Self) -> Self {
+        if !first.follows_all() {
+            return self;
+        }
+        self.outlasting(AccessKind::Write, first.written())
+            .outlasting(AccessKind::Read, first.touched())
+    }
+
+    #[inline(always)]
     fn is_atomic(self) -> bool {
         self.0 & ATOMIC != 0
     }
@@ -117,6 +147,12 @@ impl Entry {
     #[inline(always)]
     pub(super) fn can_merge(self, other: Self) -> bool {
         (self.0 ^ other.0) & (EPOCH | ATOMIC) == 0
+    }
+
+    /// Whether this first entry can take `new` in with no look at further ones.
+    #[inline(always)]
+    pub(super) fn is_open_to(self, new: Self) -> bool {
+        self.can_merge(new) && self.0 & (MORE | FOLLOWS_ALL) != MORE
     }
 
     #[inline(always)]

@@ -3,7 +3,6 @@
 use super::entry::TICK_SHIFT;
 use super::planes::{self, PAGES_WITH_ENTRIES, PAGES_WITH_TAILS, PLANES, Word};
 use super::tail::Tail;
-use super::update::note_first_entry;
 use super::{Entry, Recorder};
 use crate::base::kernel;
 use crate::base::layout::{self, WORD};
@@ -86,7 +85,7 @@ impl Block {
 pub fn mark_block(block: Block) {
     let word = Word::containing(block.start - WORD);
     let facts = u64::from(block.thread.0) * Block::SIZE_LIMIT as u64 + block.size as u64;
-    note_first_entry(word);
+    PAGES_WITH_ENTRIES.insert(word.index());
     word.set_unclaimed(Entry(facts << TICK_SHIFT | 1), block.point);
 }
 
@@ -101,7 +100,7 @@ pub fn block_before(address: usize) -> Option<Block> {
                 start,
                 size: mark.time() as usize % Block::SIZE_LIMIT,
                 thread: ThreadId((mark.time() / Block::SIZE_LIMIT as u64) as u32),
-                point: word.site(0),
+                point: word.site(0).id(),
             })
         },
     )

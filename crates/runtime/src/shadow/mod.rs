@@ -13,7 +13,6 @@
 
 mod entry;
 mod forget;
-mod huge_pages;
 mod planes;
 mod range;
 mod recorder;
@@ -39,5 +38,5 @@ pub unsafe fn recover_after_fork() {
 /// A hint that the word at `address` is about to be accessed in a new epoch.
 #[inline(always)]
 pub fn prefetch(address: usize) {
-    planes::Word::containing(address).prefetch();
+    planes::Word::containing(address).prefetch(0);
 }

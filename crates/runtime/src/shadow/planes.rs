@@ -21,6 +21,22 @@ pub const PAGES_WITH_TAILS: PageSet = PageSet(layout::PAGES_WITH_TAILS);
 /// all carry this, so that storing the first one keeps it.
 const CLAIMED: u32 = 1 << SITE_BITS;
 
+/// A site as the planes hold it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Site(pub u32);
+
+impl Site {
+    #[inline(always)]
+    pub fn new(id: SiteId) -> Self {
+        Self(id.0 | CLAIMED)
+    }
+
+    #[inline(always)]
+    pub fn id(self) -> SiteId {
+        SiteId(self.0 % CLAIMED)
+    }
+}
+
 /// The index of an aligned word.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Word(usize);
@@ -44,17 +60,11 @@ impl Word {
         Entry(differences ^ new.0).covers(new)
     }
 
-    /// Starts the loads that an update will need, so that their cache misses overlap.
+    /// Starts the loads from one plane that an update will need, so that their cache misses overlap.
     #[inline(always)]
-    pub fn prefetch(self) {
-        for address in [
-            entry_address(0, self.0),
-            site_address(0, self.0),
-            entry_address(1, self.0),
-            site_address(1, self.0),
-        ] {
-            layout::prefetch(address);
-        }
+    pub fn prefetch(self, plane: usize) {
+        layout::prefetch(entry_address(plane, self.0));
+        layout::prefetch(site_address(plane, self.0));
     }
 
     #[inline(always)]
@@ -73,14 +83,14 @@ impl Word {
     }
 
     #[inline(always)]
-    pub fn site(self, plane: usize) -> SiteId {
-        SiteId(self.site_cell(plane).load(Relaxed) % CLAIMED)
+    pub fn site(self, plane: usize) -> Site {
+        Site(self.site_cell(plane).load(Relaxed))
     }
 
     /// Needs the claim.
     #[inline(always)]
-    pub fn set(self, plane: usize, entry: Entry, site: SiteId) {
-        self.site_cell(plane).store(site.0 | CLAIMED, Relaxed);
+    pub fn set(self, plane: usize, entry: Entry, site: Site) {
+        self.site_cell(plane).store(site.0, Relaxed);
         self.set_entry(plane, entry);
     }
 

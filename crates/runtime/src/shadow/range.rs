@@ -1,6 +1,6 @@
 //! Takes accesses of any size and alignment apart into words.
 
-use super::planes::{PAGES_WITH_ENTRIES, PLANES, SPAN, Word};
+use super::planes::{PAGES_WITH_ENTRIES, PLANES, SPAN, Site, Word};
 use super::tail::Tail;
 use super::update::Touch;
 use super::{Entry, Recorder};
@@ -12,6 +12,8 @@ use unrace_model::AccessKind;
 /// Past this size, freeing a block leaves no trace on pages that were never touched.
 const FREED_WHOLE: usize = 128 << 10;
 
+/// How many bytes ahead of a long access its shadow is fetched.
+const LOOK_AHEAD: usize = 4 * SPAN;
 /// Words that are tested for repeats at once.
 const BATCH: usize = 4;
 
@@ -32,8 +34,12 @@ fn covers(word: Word, new: Entry) -> bool {
         if entry.covers(new) {
             return true;
         }
-        if !entry.has_more() {
+        if !entry.has_more() || (plane == 0 && entry.is_open_to(new)) {
             return false;
+        }
+        if plane == 0 {
+            word.prefetch(1);
+            word.prefetch(2);
         }
     }
     is_in_tail(word, new)
@@ -96,17 +102,17 @@ impl Recorder {
     /// Records an access of `SIZE` bytes.
     #[inline(always)]
     pub fn access<K: Kind, const SIZE: usize>(&mut self, address: usize, point: SiteId) {
-        let (word, offset) = (Word::containing(address), address % WORD);
+        let (word, offset, site) = (Word::containing(address), address % WORD, Site::new(point));
         if SIZE <= WORD && offset + SIZE <= WORD {
             let bytes = (((1_u32 << SIZE) - 1) << offset) as u8;
             self.claim(word);
-            self.update(Touch { address: address - offset, bytes, kind: K::KIND, point });
+            self.update(Touch { address: address - offset, bytes, kind: K::KIND, point: site });
             return self.unclaim(word);
         }
         let mut done = address;
         if SIZE > WORD && offset == 0 && address % SPAN + SIZE <= SPAN {
             self.claim(word);
-            done = self.update_alike(address..address + SIZE, K::KIND, point);
+            done = self.update_alike(address..address + SIZE, K::KIND, site);
             self.unclaim(word);
         }
         if done < address + SIZE {
@@ -138,33 +144,58 @@ impl Recorder {
     }
 
     #[inline(always)]
-    fn update_range<K: Kind, const REPLACES: bool>(&mut self, range: Range<usize>, point: SiteId) {
-        let mut address = range.start / WORD * WORD;
-        while address < range.end {
-            let (span, end) =
-                (Word::containing(address), range.end.min((address / SPAN + 1) * SPAN));
-            self.claim(span);
-            while address < end {
-                let bytes = bytes_of(address, &range);
-                if REPLACES
-                    || !Word::containing(address).entry(0).covers(self.key().access(K::KIND, bytes))
-                {
-                    if bytes == 0xff {
-                        let stopped = self.update_alike(address..end / WORD * WORD, K::KIND, point);
-                        if core::mem::replace(&mut address, stopped) != stopped {
-                            continue;
-                        }
-                    }
-                    self.update_word::<K>(address, bytes, point);
+    fn update_range<K: Kind, const REPLACES: bool>(
+        &mut self,
+        mut range: Range<usize>,
+        point: SiteId,
+    ) {
+        while range.start < range.end {
+            let end = range.end.min((range.start / SPAN + 1) * SPAN);
+            self.update_span::<K, REPLACES>(range.start..end, Site::new(point));
+            range.start = end;
+            if range.len() > LOOK_AHEAD {
+                // The processor's own prefetching stops at each claim.
+                let planes =
+                    1 + usize::from(Word::containing(end).entry(0).has_more() || !K::KIND.writes());
+                for line in [LOOK_AHEAD, LOOK_AHEAD + SPAN / 2] {
+                    (0..planes).for_each(|plane| Word::containing(end + line).prefetch(plane));
                 }
-                address += WORD;
             }
-            self.unclaim(span);
+            if !REPLACES && end < range.end {
+                range.start = skip_repeats::<K>(self.key(), &range).unwrap_or(range.end);
+            }
         }
     }
 
+    #[inline(always)]
+    fn update_span<K: Kind, const REPLACES: bool>(&mut self, range: Range<usize>, point: Site) {
+        let span = Word::containing(range.start);
+        let mut whole = range.start.next_multiple_of(WORD)..range.end / WORD * WORD;
+        self.claim(span);
+        if range.start < whole.start {
+            self.update_word::<K>(whole.start - WORD, bytes_of(whole.start - WORD, &range), point);
+        }
+        while whole.start < whole.end {
+            let is_repeat =
+                Word::containing(whole.start).entry(0).covers(self.key().access(K::KIND, 0xff));
+            let stopped = if is_repeat && !REPLACES {
+                whole.start + WORD
+            } else {
+                self.update_alike(whole.clone(), K::KIND, point)
+            };
+            if stopped == whole.start {
+                self.update_word::<K>(stopped, 0xff, point);
+            }
+            whole.start = stopped.max(whole.start + WORD);
+        }
+        if whole.start < range.end {
+            self.update_word::<K>(whole.start, 0xff >> (whole.start + WORD - range.end), point);
+        }
+        self.unclaim(span);
+    }
+
     #[inline(never)]
-    fn update_word<K: Kind>(&mut self, address: usize, bytes: u8, point: SiteId) {
+    fn update_word<K: Kind>(&mut self, address: usize, bytes: u8, point: Site) {
         self.update(Touch { address, bytes, kind: K::KIND, point });
     }
 }

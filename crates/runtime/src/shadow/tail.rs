@@ -4,11 +4,10 @@
 //! never change, are shared, and count their references.
 
 use super::Entry;
-use super::planes::{PAGES_WITH_TAILS, Word};
+use super::planes::{PAGES_WITH_TAILS, Site, Word};
 use crate::base::heap::{self, Heap};
 use crate::base::id_table::scramble;
 use crate::base::layout;
-use crate::sites::SiteId;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -21,7 +20,7 @@ const RECENT: usize = 256;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Item {
     pub entry: Entry,
-    pub site: SiteId,
+    pub site: Site,
 }
 
 #[repr(C)]
@@ -51,7 +50,7 @@ impl Tail {
     pub fn items(self) -> impl Iterator<Item = Item> {
         self.stored().iter().map(|stored| Item {
             entry: Entry(stored.entry.load(Acquire)),
-            site: SiteId(stored.site.load(Relaxed)),
+            site: Site(stored.site.load(Relaxed)),
         })
     }
 

@@ -1,11 +1,9 @@
 //! Whole words in a row mostly have the same past, so what an access does to the first is worked out
 //! once and repeated. A shortcut for `update`, with the same result.
 
-use super::planes::Word;
-use super::update::note_first_entry;
+use super::planes::{PAGES_WITH_ENTRIES, Site, Word};
 use super::{Entry, Recorder};
 use crate::base::layout::WORD;
-use crate::sites::SiteId;
 use core::ops::Range;
 use unrace_model::AccessKind;
 
@@ -14,17 +12,12 @@ impl Recorder {
     /// they are like the first. Returns where it stopped: at the start, if that word has a long
     /// list, a race, or a part that this epoch has written.
     #[inline(always)]
-    pub(super) fn update_alike(
-        &self,
-        words: Range<usize>,
-        kind: AccessKind,
-        point: SiteId,
-    ) -> usize {
+    pub(super) fn update_alike(&self, words: Range<usize>, kind: AccessKind, point: Site) -> usize {
         let (start, new) = (Word::containing(words.start), self.key().access(kind, 0xff));
         let first = start.entry(0);
         let second = if first.has_more() { start.entry(1) } else { Entry::EMPTY };
         if first.is_empty() {
-            note_first_entry(start);
+            PAGES_WITH_ENTRIES.insert(start.index());
             return for_each_like(words, first, second, |word| word.set(0, new, point));
         }
         if second.has_more()
@@ -33,7 +26,7 @@ impl Recorder {
         {
             return words.start;
         }
-        let left = [first, second].map(|old| old.outlasting(kind, 0xff).with_more(false));
+        let left = [first, second.behind(first)].map(|old| old.outlasting(kind, 0xff).alone());
         match left.map(Entry::is_empty) {
             [true, true] => for_each_like(words, first, second, |word| word.set(0, new, point)),
             [true, false] if !left[1].can_merge(new) => {

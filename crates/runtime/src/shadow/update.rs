@@ -1,10 +1,10 @@
 //! Checks one access against one word's entries, and adds it to them. Runs under the claim.
 
-use super::planes::{PAGES_WITH_ENTRIES, PLANES, Word};
+use super::planes::{PAGES_WITH_ENTRIES, PLANES, Site, Word};
 use super::recorder::is_orphan;
 use super::tail::{Item, Tail};
-use super::{Entry, Race, Recorder, huge_pages};
-use crate::sites::{self, SiteId};
+use super::{Entry, Race, Recorder};
+use crate::sites;
 use alloc::vec::Vec;
 use unrace_model::AccessKind;
 
@@ -15,7 +15,7 @@ pub(super) struct Touch {
     pub address: usize,
     pub bytes: u8,
     pub kind: AccessKind,
-    pub point: SiteId,
+    pub point: Site,
 }
 
 /// A word's new list, written over the old one as that is read. The new access comes first, so the
@@ -25,6 +25,20 @@ struct Rewrite {
     written: usize,
     pending: Item,
     has_merged: bool,
+    /// The old list's first entry.
+    first: Entry,
+    /// All that was kept so far happens before the new access, which is a plain one.
+    follows_all: bool,
+}
+
+impl Rewrite {
+    #[inline(always)]
+    fn finish(self) {
+        self.word.set(self.written, self.pending.entry, self.pending.site);
+        if self.follows_all && self.written > 0 {
+            self.word.set_entry(0, self.word.entry(0).following_all());
+        }
+    }
 }
 
 impl Recorder {
@@ -32,33 +46,38 @@ impl Recorder {
     pub(super) fn update(&mut self, touch: Touch) {
         let word = Word::containing(touch.address);
         let new = self.key().access(touch.kind, touch.bytes);
-        let mut old = word.entry(0);
-        if old.is_empty() {
-            note_first_entry(word);
+        let first = word.entry(0);
+        if first.is_empty() {
+            PAGES_WITH_ENTRIES.insert(word.index());
             return word.set(0, new, touch.point);
         }
+        if first.is_open_to(new)
+            && let Some(site) = merged_site(Item { entry: first, site: word.site(0) }, touch)
+        {
+            return word.set(0, first.merged(new), site);
+        }
         let pending = Item { entry: new, site: touch.point };
-        let mut list = Rewrite { word, written: 0, pending, has_merged: false };
+        let follows_all = !touch.kind.is_atomic();
+        let mut list = Rewrite { word, written: 0, pending, has_merged: false, first, follows_all };
         // Written out, so that each plane has its own branches for the processor to predict.
         macro_rules! carry_over {
-            ($plane:literal) => {
+            ($plane:literal, $old:expr) => {
+                let old = $old;
                 self.carry_over(&mut list, old, word.site($plane), touch);
                 if !old.has_more() {
-                    return word.set(list.written, list.pending.entry, list.pending.site);
+                    return list.finish();
                 }
             };
         }
-        carry_over!(0);
-        old = word.entry(1);
-        carry_over!(1);
-        old = word.entry(2);
-        carry_over!(2);
+        carry_over!(0, first);
+        carry_over!(1, word.entry(1).behind(first));
+        carry_over!(2, word.entry(2).behind(first));
         self.finish_long_list(list, touch);
     }
 
     #[inline(always)]
-    fn carry_over(&mut self, list: &mut Rewrite, old: Entry, site: SiteId, touch: Touch) {
-        let (old, new) = (old.with_more(false), self.key().access(touch.kind, touch.bytes));
+    fn carry_over(&mut self, list: &mut Rewrite, old: Entry, site: Site, touch: Touch) {
+        let (old, new) = (old.alone(), self.key().access(touch.kind, touch.bytes));
         if old.can_merge(new)
             && !list.has_merged
             && let Some(site) = merged_site(Item { entry: old, site }, touch)
@@ -70,7 +89,7 @@ impl Recorder {
             }
             return;
         }
-        let entry = self.remainder(Item { entry: old, site }, touch);
+        let entry = self.remainder(Item { entry: old, site }, touch, &mut list.follows_all);
         if !entry.is_empty() {
             list.word.set(list.written, list.pending.entry.with_more(true), list.pending.site);
             list.written += 1;
@@ -80,10 +99,11 @@ impl Recorder {
 
     /// What is left of an old entry beside the new access.
     #[inline(always)]
-    fn remainder(&mut self, old: Item, touch: Touch) -> Entry {
+    fn remainder(&mut self, old: Item, touch: Touch, follows_all: &mut bool) -> Entry {
         if self.is_after(old.entry) {
             return old.entry.outlasting(touch.kind, touch.bytes);
         }
+        *follows_all = false;
         if old.entry.conflicts(touch.kind, touch.bytes) != 0 {
             self.note_race(
                 old.entry,
@@ -101,13 +121,13 @@ impl Recorder {
     #[inline(always)]
     fn finish_long_list(&mut self, mut list: Rewrite, touch: Touch) {
         let (word, last) = (list.word, PLANES - 1);
-        let old = word.entry(last);
+        let old = word.entry(last).behind(list.first);
         let had_tail = old.has_more();
         self.carry_over(&mut list, old, word.site(last), touch);
         if had_tail || list.written == PLANES {
             self.rewrite_tail(&list, had_tail, &touch);
         } else {
-            word.set(list.written, list.pending.entry, list.pending.site);
+            list.finish();
         }
     }
 
@@ -123,7 +143,9 @@ impl Recorder {
         }));
         items.push(list.pending);
         let (mut has_merged, mut orphans) = (list.has_merged, Vec::<Entry>::new());
+        let mut follows_all = list.follows_all;
         for old in old_tail.items() {
+            let old = Item { entry: old.entry.behind(list.first), ..old };
             if old.entry.can_merge(new)
                 && !has_merged
                 && let Some(site) = merged_site(old, *touch)
@@ -131,7 +153,7 @@ impl Recorder {
                 (has_merged, items[0]) = (true, Item { entry: old.entry.merged(new), site });
                 continue;
             }
-            let entry = self.remainder(old, *touch);
+            let entry = self.remainder(old, *touch, &mut follows_all);
             // Orphans never get ordered, so they would pile up. One races wherever its like would.
             if is_orphan(entry) {
                 if orphans.iter().any(|orphan| orphan.acts_like(entry)) {
@@ -149,6 +171,9 @@ impl Recorder {
         for (plane, item) in items.iter().enumerate().take(PLANES).rev() {
             word.set(plane, item.entry.with_more(plane + 1 < items.len()), item.site);
         }
+        if follows_all {
+            word.set_entry(0, word.entry(0).following_all());
+        }
         self.scratch = items;
     }
 
@@ -158,15 +183,15 @@ impl Recorder {
     fn note_race(
         &mut self,
         old: Entry,
-        old_site: SiteId,
+        old_site: Site,
         word: usize,
         bytes: u8,
         kind: AccessKind,
-        point: SiteId,
+        point: Site,
     ) {
-        let conflicts = old.conflicts(kind, bytes);
+        let (conflicts, point) = (old.conflicts(kind, bytes), point.id());
         for offset in (0..8).filter(|offset| conflicts >> offset & 1 != 0) {
-            let earlier_point = sites::point_of_byte(old_site, offset);
+            let earlier_point = sites::point_of_byte(old_site.id(), offset);
             // A range races with the same access word after word.
             if !self
                 .races
@@ -186,22 +211,9 @@ impl Recorder {
     }
 }
 
-#[inline(always)]
-pub(super) fn note_first_entry(word: Word) {
-    #[cold]
-    #[inline(never)]
-    fn note_new_page(word: Word) {
-        PAGES_WITH_ENTRIES.insert(word.index());
-        huge_pages::consider(word);
-    }
-    if !PAGES_WITH_ENTRIES.contains(word.index()) {
-        note_new_page(word);
-    }
-}
-
 /// The site of an entry of this epoch once the new access is part of it.
 #[inline(always)]
-fn merged_site(old: Item, touch: Touch) -> Option<SiteId> {
+fn merged_site(old: Item, touch: Touch) -> Option<Site> {
     let kept = if touch.kind.writes() { old.entry.written() } else { old.entry.touched() };
     let taken = touch.bytes & !kept;
     if old.site == touch.point || taken == 0 {
@@ -209,6 +221,6 @@ fn merged_site(old: Item, touch: Touch) -> Option<SiteId> {
     } else if old.entry.touched() & !taken == 0 {
         Some(touch.point)
     } else {
-        sites::split(touch.point, taken, old.site)
+        sites::split(touch.point.id(), taken, old.site.id()).map(Site::new)
     }
 }

@@ -4,6 +4,7 @@ use super::intercept;
 use crate::guest::caller::{Caller, entry_stub};
 use crate::guest::memory::{read, write};
 use crate::guest::thread::local;
+use crate::shadow;
 use core::ffi::c_int;
 
 /// With the zero at its end.
@@ -27,6 +28,7 @@ pub fn read_string(caller: Caller, string: usize) {
 #[inline(always)]
 fn copying(caller: Caller, to: usize, from: usize, size: usize) {
     if local().is_recording() {
+        shadow::prefetch(to);
         read(caller, from, size);
         write(caller, to, size);
     }

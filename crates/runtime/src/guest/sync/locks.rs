@@ -4,6 +4,7 @@
 //! write, so that destroying or freeing a lock that is in use is a race.
 
 use super::objects::{self, LockState};
+use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
 use crate::guest::thread::{self, Held, Thread};
@@ -23,7 +24,11 @@ pub const ALL_LEVELS: u32 = u32::MAX;
 #[inline(always)]
 pub fn about_to_lock(address: usize) {
     if thread::local().is_recording() {
-        shadow::prefetch(address);
+        // What a lock guards mostly lies just behind it.
+        for line in [address, address.wrapping_add(64)] {
+            layout::prefetch(line);
+            shadow::prefetch(line);
+        }
         objects::prefetch(address);
     }
 }

@@ -1,7 +1,9 @@
 //! The state of every lock, atomic, semaphore and barrier, found from its address.
 //!
-//! A plane gives each word the head of a chain of objects. Finding one takes no lock. Each has a
-//! version that is odd while it is locked, so that readers can also tell that nothing changed.
+//! A plane gives each word the head of a chain of objects. Each cache line of the program also has a
+//! *home* in the table of objects, and one that lives there is found without waiting for the plane.
+//! Finding takes no lock. Each object has a version that is odd while it is locked, so that readers
+//! can also tell that nothing changed.
 
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
@@ -19,7 +21,11 @@ const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
 /// Free objects move between a thread and the common pool in batches.
 const BATCH: usize = 64;
 
-static NEXT_UNUSED: AtomicUsize = AtomicUsize::new(BATCH);
+/// Objects 1 to this are homes. Lines that are far apart share one.
+const HOMES: usize = 1 << 18;
+const LINE: usize = 64;
+
+static NEXT_UNUSED: AtomicUsize = AtomicUsize::new(HOMES + 1);
 static POOL: Spin<Vec<u32>> = Spin::new(Vec::new());
 
 #[derive(Default)]
@@ -92,8 +98,14 @@ struct Object {
     /// A copy of [`Kind::summary`], for readers without the lock.
     summary: AtomicU64,
     next: AtomicU32,
+    /// For a home: vacant, being moved into, or lived in.
+    tenancy: AtomicU32,
     state: UnsafeCell<State>,
 }
+
+const VACANT: u32 = 0;
+const RESERVED: u32 = 1;
+const IN_CHAIN: u32 = 2;
 
 const _: () = assert!(size_of::<Object>() == 128);
 
@@ -117,7 +129,14 @@ impl ObjectCache {
     }
 
     #[inline]
-    fn take(&mut self) -> u32 {
+    fn take(&mut self, address: usize) -> u32 {
+        if object(home(address))
+            .tenancy
+            .compare_exchange(VACANT, RESERVED, Acquire, Relaxed)
+            .is_ok()
+        {
+            return home(address);
+        }
         if self.free.is_empty() {
             self.refill();
         }
@@ -137,6 +156,9 @@ impl ObjectCache {
     }
 
     fn give_back(&mut self, index: u32) {
+        if index as usize <= HOMES {
+            return object(index).tenancy.store(VACANT, Release);
+        }
         self.free.push(index);
         if self.free.len() >= 2 * BATCH {
             POOL.lock().extend(self.free.drain(..BATCH));
@@ -162,12 +184,17 @@ fn head(address: usize) -> &'static AtomicU32 {
     unsafe { layout::at(layout::OBJECT_HEADS + address % layout::INDEX_SPACE / WORD * 4) }
 }
 
-/// A hint that the first object at `address` is about to be used.
+#[inline(always)]
+fn home(address: usize) -> u32 {
+    (address / LINE % HOMES) as u32 + 1
+}
+
+/// A hint that an object at `address` is about to be used.
 #[inline(always)]
 pub fn prefetch(address: usize) {
-    let start = (&raw const *object(head(address).load(Relaxed))).addr();
+    let start = (&raw const *object(home(address))).addr();
     layout::prefetch(start);
-    layout::prefetch(start + 64);
+    layout::prefetch(start + LINE);
 }
 
 pub struct Handle<K>(pub u32, PhantomData<K>);
@@ -187,6 +214,12 @@ fn search<K: Kind>(mut index: u32, address: usize) -> Option<Handle<K>> {
 
 #[inline(always)]
 pub fn find<K: Kind>(address: usize) -> Option<Handle<K>> {
+    let at_home = object(home(address));
+    if at_home.tenancy.load(Acquire) == IN_CHAIN
+        && at_home.key.load(Acquire) == key_of::<K>(address)
+    {
+        return Some(Handle(home(address), PhantomData));
+    }
     search(head(address).load(Acquire), address)
 }
 
@@ -197,7 +230,7 @@ pub fn find_or_create<K: Kind>(thread: &mut Thread, address: usize) -> Handle<K>
 
 #[inline(never)]
 fn create<K: Kind>(cache: &mut ObjectCache, address: usize) -> Handle<K> {
-    let index = cache.take();
+    let index = cache.take(address);
     object(index).key.store(key_of::<K>(address), Relaxed);
     PAGES_WITH_OBJECTS.insert(address);
     loop {
@@ -208,6 +241,7 @@ fn create<K: Kind>(cache: &mut ObjectCache, address: usize) -> Handle<K> {
         }
         object(index).next.store(first, Relaxed);
         if head(address).compare_exchange(first, index, AcqRel, Relaxed).is_ok() {
+            object(index).tenancy.store(IN_CHAIN, Release);
             return Handle(index, PhantomData);
         }
     }
