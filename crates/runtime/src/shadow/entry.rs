@@ -19,8 +19,8 @@ const MORE: u64 = 1 << 16;
 const ATOMIC: u64 = 1 << 17;
 /// Set in keys only, so that a mask with this bit matches no entry.
 const NEVER: u64 = 1 << 18;
-/// Lets an epoch add bytes to its entry without looking at the others. Whoever next reads those
-/// removes from them what this entry has come to stand in for.
+/// Only on a word's first entry, if that is plain. It can then grow, or be replaced, with no look at
+/// the others. Whoever next reads those removes what the first has come to stand in for.
 const FOLLOWS_ALL: u64 = 1 << 19;
 pub(super) const TICK_SHIFT: u32 = 20;
 const SLOT_SHIFT: u32 = 47;
@@ -149,10 +149,17 @@ impl Entry {
         (self.0 ^ other.0) & (EPOCH | ATOMIC) == 0
     }
 
-    /// Whether this first entry can take `new` in with no look at further ones.
+    /// Whether whatever comes after this first entry comes after the whole list.
     #[inline(always)]
-    pub(super) fn is_open_to(self, new: Self) -> bool {
-        self.can_merge(new) && self.0 & (MORE | FOLLOWS_ALL) != MORE
+    pub(super) fn speaks_for_all(self) -> bool {
+        self.0 & (MORE | FOLLOWS_ALL) != MORE
+    }
+
+    /// This access in the place of `first`, which it comes after and stands in for.
+    #[inline(always)]
+    pub(super) fn replacing(self, first: Self) -> Self {
+        let ends_the_past = self.0 & (ATOMIC | BYTES) == BYTES;
+        if ends_the_past { self } else { Self(self.0 | first.0 & (MORE | FOLLOWS_ALL)) }
     }
 
     #[inline(always)]

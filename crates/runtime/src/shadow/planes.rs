@@ -37,39 +37,39 @@ impl Site {
     }
 }
 
-/// The index of an aligned word.
+/// The number of an aligned word.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Word(usize);
 
 impl Word {
     #[inline(always)]
     pub fn containing(address: usize) -> Self {
-        Self(address & WORD_MASK as usize)
+        Self((address & WORD_MASK as usize) / WORD)
     }
 
     #[inline(always)]
-    pub fn next_in_span(self) -> Self {
-        Self(self.0 + WORD)
+    pub fn further(self, words: usize) -> Self {
+        Self(self.0 + words)
     }
 
     /// Whether the newest entries of `COUNT` words from this one all cover `new`.
     #[inline(always)]
     pub fn newest_cover<const COUNT: usize>(self, new: Entry) -> bool {
-        let differences = (0..COUNT)
-            .fold(0, |so_far, word| so_far | Self(self.0 + word * WORD).entry(0).0 ^ new.0);
+        let differences =
+            (0..COUNT).fold(0, |so_far, word| so_far | self.further(word).entry(0).0 ^ new.0);
         Entry(differences ^ new.0).covers(new)
     }
 
     /// Starts the loads from one plane that an update will need, so that their cache misses overlap.
     #[inline(always)]
     pub fn prefetch(self, plane: usize) {
-        layout::prefetch(entry_address(plane, self.0));
-        layout::prefetch(site_address(plane, self.0));
+        layout::prefetch(entry_address(plane, self.index()));
+        layout::prefetch(site_address(plane, self.index()));
     }
 
     #[inline(always)]
     pub fn index(self) -> usize {
-        self.0
+        self.0 * WORD
     }
 
     #[inline(always)]
@@ -97,7 +97,7 @@ impl Word {
     /// Sets the newest entry of a word that no other thread uses, without the claim.
     #[inline(always)]
     pub fn set_unclaimed(self, entry: Entry, site: SiteId) {
-        let address = site_address(0, self.0);
+        let address = site_address(0, self.index());
         // SAFETY: the low three bytes of a site. x86-64 allows atomic accesses of mixed sizes.
         let (low, high): (&AtomicU16, &AtomicU8) =
             unsafe { (layout::at(address), layout::at(address + 2)) };
@@ -110,13 +110,13 @@ impl Word {
     #[inline(always)]
     pub fn tail(self) -> &'static AtomicU32 {
         // SAFETY: inside the plane of tails.
-        unsafe { layout::at(layout::TAILS + self.0 / 2) }
+        unsafe { layout::at(layout::TAILS + self.0 * 4) }
     }
 
     #[inline(always)]
     pub fn claim_flag(self) -> &'static AtomicU8 {
         // SAFETY: the top byte of a site. x86-64 allows atomic accesses of mixed sizes.
-        unsafe { layout::at(site_address(0, self.0 / SPAN * SPAN) + 3) }
+        unsafe { layout::at(site_address(0, self.index() / SPAN * SPAN) + 3) }
     }
 
     #[inline(always)]
@@ -135,13 +135,13 @@ impl Word {
     #[inline(always)]
     fn entry_cell(self, plane: usize) -> &'static AtomicU64 {
         // SAFETY: inside a plane of entries.
-        unsafe { layout::at(entry_address(plane, self.0)) }
+        unsafe { layout::at(entry_address(plane, self.index())) }
     }
 
     #[inline(always)]
     fn site_cell(self, plane: usize) -> &'static AtomicU32 {
         // SAFETY: inside a plane of sites.
-        unsafe { layout::at(site_address(plane, self.0)) }
+        unsafe { layout::at(site_address(plane, 0) + self.0 * 4) }
     }
 }
 

@@ -34,7 +34,7 @@ fn covers(word: Word, new: Entry) -> bool {
         if entry.covers(new) {
             return true;
         }
-        if !entry.has_more() || (plane == 0 && entry.is_open_to(new)) {
+        if !entry.has_more() || (plane == 0 && entry.speaks_for_all()) {
             return false;
         }
         if plane == 0 {
@@ -155,8 +155,7 @@ impl Recorder {
             range.start = end;
             if range.len() > LOOK_AHEAD {
                 // The processor's own prefetching stops at each claim.
-                let planes =
-                    1 + usize::from(Word::containing(end).entry(0).has_more() || !K::KIND.writes());
+                let planes = if K::KIND.writes() { 1 } else { 2 };
                 for line in [LOOK_AHEAD, LOOK_AHEAD + SPAN / 2] {
                     (0..planes).for_each(|plane| Word::containing(end + line).prefetch(plane));
                 }

@@ -51,10 +51,14 @@ impl Recorder {
             PAGES_WITH_ENTRIES.insert(word.index());
             return word.set(0, new, touch.point);
         }
-        if first.is_open_to(new)
-            && let Some(site) = merged_site(Item { entry: first, site: word.site(0) }, touch)
-        {
-            return word.set(0, first.merged(new), site);
+        if first.speaks_for_all() {
+            if first.can_merge(new) {
+                if let Some(site) = merged_site(Item { entry: first, site: word.site(0) }, touch) {
+                    return word.set(0, first.merged(new), site);
+                }
+            } else if first.outlasting(touch.kind, touch.bytes).is_empty() && self.is_after(first) {
+                return word.set(0, new.replacing(first), touch.point);
+            }
         }
         let pending = Item { entry: new, site: touch.point };
         let follows_all = !touch.kind.is_atomic();
