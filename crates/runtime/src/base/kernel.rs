@@ -73,6 +73,15 @@ pub unsafe fn release(range: Range<usize>) -> Range<usize> {
     pages
 }
 
+/// Faults the pages of a range in, ready for writing. Kernels before 5.14 do nothing.
+pub fn populate(range: Range<usize>) {
+    let start = range.start / PAGE * PAGE;
+    // SAFETY: this advice changes no contents.
+    unsafe {
+        call(libc::SYS_madvise, [start, range.end - start, libc::MADV_POPULATE_WRITE as usize])
+    };
+}
+
 pub fn whole_pages(range: Range<usize>) -> Range<usize> {
     let start = range.start.next_multiple_of(PAGE).min(range.end);
     start..(range.end / PAGE * PAGE).max(start)

@@ -85,7 +85,7 @@ impl Block {
 pub fn mark_block(block: Block) {
     let word = Word::containing(block.start - WORD);
     let facts = u64::from(block.thread.0) * Block::SIZE_LIMIT as u64 + block.size as u64;
-    PAGES_WITH_ENTRIES.insert(word.index());
+    word.note_first_entry();
     word.set_unclaimed(Entry(facts << TICK_SHIFT | 1), block.point);
 }
 

@@ -16,6 +16,7 @@ mod forget;
 mod planes;
 mod range;
 mod recorder;
+mod span;
 mod tail;
 mod uniform;
 mod update;

@@ -1,6 +1,7 @@
 //! Finds a word's entries, sites and tail in the planes of [`layout`].
 
 use super::Entry;
+use crate::base::kernel::{self, PAGE};
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
 use crate::base::spin::wait_until;
@@ -87,6 +88,14 @@ impl Word {
         Site(self.site_cell(plane).load(Relaxed))
     }
 
+    /// Before a word without entries gets one.
+    #[inline(always)]
+    pub fn note_first_entry(self) {
+        if !PAGES_WITH_ENTRIES.contains(self.index()) {
+            note_page(self.index() / PAGE * PAGE);
+        }
+    }
+
     /// Needs the claim.
     #[inline(always)]
     pub fn set(self, plane: usize, entry: Entry, site: Site) {
@@ -142,6 +151,22 @@ impl Word {
     fn site_cell(self, plane: usize) -> &'static AtomicU32 {
         // SAFETY: inside a plane of sites.
         unsafe { layout::at(site_address(plane, 0) + self.0 * 4) }
+    }
+}
+
+/// A check reads a new page of entries before anything writes it, which costs two faults and a flush
+/// on every core. Where a program fills memory in order, the next pages are fetched in one call.
+#[cold]
+#[inline(never)]
+fn note_page(index: usize) {
+    const BATCH: usize = 16 * PAGE;
+    PAGES_WITH_ENTRIES.insert(index);
+    let is_in_order = index >= BATCH
+        && (index - BATCH / 2..index).step_by(PAGE).all(|page| PAGES_WITH_ENTRIES.contains(page));
+    let ahead = index + PAGE..index + BATCH + PAGE;
+    if index.is_multiple_of(BATCH) && is_in_order {
+        kernel::populate(entry_address(0, ahead.start)..entry_address(0, ahead.end));
+        kernel::populate(site_address(0, ahead.start)..site_address(0, ahead.end));
     }
 }
 

@@ -15,7 +15,7 @@ const FREED_WHOLE: usize = 128 << 10;
 /// How many bytes ahead of a long access its shadow is fetched.
 const LOOK_AHEAD: usize = 4 * SPAN;
 /// Words that are tested for repeats at once.
-const BATCH: usize = 4;
+const BATCH: usize = 8;
 
 /// The bytes of the word at `word` that lie in `range`, which must reach into it.
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! Whole words in a row mostly have the same past, so what an access does to the first is worked out
 //! once and repeated. A shortcut for `update`, with the same result.
 
-use super::planes::{PAGES_WITH_ENTRIES, Site, Word};
+use super::planes::{SPAN, Site, Word};
+use super::span::{Span, Words};
 use super::{Entry, Recorder};
 use crate::base::layout::WORD;
 use core::ops::Range;
@@ -15,34 +16,39 @@ impl Recorder {
     pub(super) fn update_alike(&self, words: Range<usize>, kind: AccessKind, point: Site) -> usize {
         let (start, new) = (Word::containing(words.start), self.key().access(kind, 0xff));
         let first = start.entry(0);
-        if first.is_empty() {
-            PAGES_WITH_ENTRIES.insert(start.index());
-            return for_each_like(words, first, |word| word.set(0, new, point));
-        }
         let left = first.outlasting(kind, 0xff);
-        if !first.speaks_for_all() || !self.is_after(first) {
-            words.start
+        let (new, kept) = if first.is_empty() {
+            start.note_first_entry();
+            (new, Entry::EMPTY)
+        } else if !first.speaks_for_all() || !self.is_after(first) {
+            return words.start;
         } else if left.is_empty() {
-            for_each_like(words, first, |word| word.set(0, new.replacing(first), point))
+            (new.replacing(first), Entry::EMPTY)
         } else if !first.has_more() && !first.can_merge(new) && !kind.is_atomic() {
-            for_each_like(words, first, |word| {
-                word.set(1, left.alone(), word.site(0));
-                word.set(0, new.with_more(true).following_all(), point);
-            })
+            (new.with_more(true).following_all(), left.alone())
         } else {
-            words.start
+            return words.start;
+        };
+        if words.len() == SPAN
+            && let Some(span) = Span::if_uniform(start, first)
+        {
+            change(span, new, point, kept);
+            return words.end;
         }
+        for done in 0..words.len() / WORD {
+            if start.further(done).entry(0) != first {
+                return words.start + done * WORD;
+            }
+            change(start.further(done), new, point, kept);
+        }
+        words.end
     }
 }
 
 #[inline(always)]
-fn for_each_like(words: Range<usize>, first: Entry, change: impl Fn(Word)) -> usize {
-    let start = Word::containing(words.start);
-    for done in 0..words.len() / WORD {
-        if start.further(done).entry(0) != first {
-            return words.start + done * WORD;
-        }
-        change(start.further(done));
+fn change(words: impl Words, new: Entry, point: Site, kept: Entry) {
+    if !kept.is_empty() {
+        words.push_down(kept);
     }
-    words.end
+    words.put(0, new, point);
 }

@@ -1,6 +1,6 @@
 //! Checks one access against one word's entries, and adds it to them. Runs under the claim.
 
-use super::planes::{PAGES_WITH_ENTRIES, PLANES, Site, Word};
+use super::planes::{PLANES, Site, Word};
 use super::recorder::is_orphan;
 use super::tail::{Item, Tail};
 use super::{Entry, Race, Recorder};
@@ -48,7 +48,7 @@ impl Recorder {
         let new = self.key().access(touch.kind, touch.bytes);
         let first = word.entry(0);
         if first.is_empty() {
-            PAGES_WITH_ENTRIES.insert(word.index());
+            word.note_first_entry();
             return word.set(0, new, touch.point);
         }
         if first.speaks_for_all() {

@@ -10,7 +10,7 @@ use unrace_detect::{Analysis, FastTrack, Slots, ThreadClock, VectorClock};
 use unrace_model::{AccessKind, Address, Event, LockMode, Operation, StackId, ThreadId};
 use unrace_runtime::shadow::{self, Race, Recorder};
 
-const MEMORY: usize = 320;
+const MEMORY: usize = 512;
 const MOST_THREADS: usize = 9;
 
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ fn steps(window: usize, writes: u32) -> impl Strategy<Value = Vec<(usize, Step)>
             (true, true) => AccessKind::AtomicWrite,
         }
     });
-    let size = prop_oneof![8 => (0..5_u32).prop_map(|power| 1 << power), 1 => 1..150_usize];
+    let size = prop_oneof![8 => (0..5_u32).prop_map(|power| 1 << power), 1 => 1..300_usize];
     let access =
         (0..window, size, any::<bool>(), kind).prop_map(|(offset, size, aligned, kind)| {
             let offset =
@@ -45,8 +45,8 @@ fn steps(window: usize, writes: u32) -> impl Strategy<Value = Vec<(usize, Step)>
     let mode = prop_oneof![3 => Just(LockMode::Exclusive), 1 => Just(LockMode::Shared)];
     let step = prop_oneof![
         40 => access,
-        1 => (0..10_usize, 1..20_usize).prop_map(|(word, words)| Step::Free { word, words }),
-        1 => (0..10_usize, 1..20_usize).prop_map(|(word, words)| Step::Fresh { word, words }),
+        1 => (0..10_usize, 1..40_usize).prop_map(|(word, words)| Step::Free { word, words }),
+        1 => (0..10_usize, 1..40_usize).prop_map(|(word, words)| Step::Fresh { word, words }),
         30 => (0..3_u64, mode).prop_map(|(lock, mode)| Step::LockOrUnlock(lock, mode)),
         8 => Just(Step::Spawn),
         2 => any::<usize>().prop_map(Step::Join),
