@@ -114,6 +114,12 @@ pub fn point(key: u64, look_up: impl FnOnce() -> SiteId) -> SiteId {
     POINTS.get_or(key as usize / 8, key, || Some(look_up())).unwrap_or(SiteId::TRUNCATED)
 }
 
+/// As [`point`], if the answer is at hand.
+#[inline(always)]
+pub fn recent_point(key: u64) -> Option<SiteId> {
+    POINTS.get_or(key as usize / 8, key, || None)
+}
+
 /// Keys are scrambled here, so a sum of unrelated 64-bit values will do.
 pub fn find(key: u64) -> Option<SiteId> {
     TABLE.get(scramble(key)).map(SiteId)
@@ -150,7 +156,6 @@ fn place(id: SiteId) -> *mut Node {
 /// One site for a word whose `bytes` were accessed at `point`, and the rest at `others`.
 #[inline(always)]
 pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
-    let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
     #[inline(never)]
     fn look_up(key: u64, point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
         find(key).or_else(|| {
@@ -165,8 +170,22 @@ pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
             TABLE.get_or_insert(scramble(key), || Some(site.0)).map(SiteId)
         })
     }
-    let variant = (key.wrapping_mul(MULTIPLIER) >> 58) as usize;
-    SPLITS.get_or(point.0 as usize * 8 + variant, key, || look_up(key, point, bytes, others))
+    let (place, key) = split_key(point, bytes, others);
+    SPLITS.get_or(place, key, || look_up(key, point, bytes, others))
+}
+
+/// As [`split`], if the answer is at hand.
+#[inline(always)]
+pub fn recent_split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
+    let (place, key) = split_key(point, bytes, others);
+    SPLITS.get_or(place, key, || None)
+}
+
+/// With its place in the cache, which is near those of the point's other splits.
+#[inline(always)]
+fn split_key(point: SiteId, bytes: u8, others: SiteId) -> (usize, u64) {
+    let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
+    (point.0 as usize * 8 + (key.wrapping_mul(MULTIPLIER) >> 55) as usize, key)
 }
 
 /// The point at which byte `offset` of a word was accessed.

@@ -5,31 +5,66 @@ use super::modules::{self, Code};
 use super::thread::{self, Thread, local, points};
 use super::{regions, sync};
 use crate::base::layout;
-use crate::shadow::{self, Block, Kind};
+use crate::shadow::{self, Block, Kind, Route};
 use crate::sites::Deed;
 use core::ops::Range;
 
-/// One of the program's own accesses, which its inline check has not found to be a repeat.
+/// One of the program's own accesses, which its inline check has not found to be a repeat. Each
+/// route is a function of its own, so that it pays only for the registers that it needs.
 #[inline(always)]
 pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
-    /// Apart, so that a repeat which lies further down a word's list saves no registers.
-    #[inline(never)]
-    extern "C" fn record_new<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
-        thread::enter_to_record(
-            #[inline(always)]
-            |thread| {
-                let point = points::of_access(pc, Deed::access(SIZE), &thread.held);
-                thread.recorder.access::<K, SIZE>(address, point);
-            },
-        );
-    }
     let local = local();
-    // The program's own access comes after the claim, and would wait for memory a second time.
-    layout::prefetch(address);
-    shadow::prefetch(address);
-    if local.is_recording() && !shadow::is_repeat::<K, SIZE>(local.key.get(), address) {
-        record_new::<K, SIZE>(address, pc);
+    if local.is_recording() {
+        // The program's own access comes after the claim, and would wait for memory a second time.
+        layout::prefetch(address);
+        shadow::prefetch(address);
+        match shadow::route::<K, SIZE>(local.key.get(), address) {
+            Route::Repeat => {}
+            Route::Begin => access_briefly::<K, SIZE, false>(address, pc),
+            Route::Merge => access_briefly::<K, SIZE, true>(address, pc),
+            Route::Full => access_unless_repeat::<K, SIZE>(address, pc),
+        }
     }
+}
+
+#[inline(never)]
+extern "C" fn access_briefly<K: Kind, const SIZE: usize, const MERGES: bool>(
+    address: usize,
+    pc: usize,
+) {
+    let is_recorded = thread::enter_briefly(
+        #[inline(always)]
+        |thread| {
+            let point = || points::of_recent_access(pc, &thread.held);
+            match MERGES {
+                true => thread.recorder.try_merge::<K, SIZE>(address, point),
+                false => thread.recorder.try_begin::<K, SIZE>(address, point),
+            }
+        },
+    );
+    if is_recorded.is_none() {
+        access_unless_repeat::<K, SIZE>(address, pc);
+    }
+}
+
+#[inline(never)]
+extern "C" fn access_unless_repeat<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    if !shadow::is_repeat::<K, SIZE>(local().key.get(), address)
+        || local().deferred_signals.get() != 0
+    {
+        access_in_full::<K, SIZE>(address, pc);
+    }
+}
+
+#[inline(never)]
+extern "C" fn access_in_full<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    thread::enter_to_record(
+        #[inline(always)]
+        |thread| {
+            let point = points::of_access(pc, Deed::access(SIZE), &thread.held);
+            thread.recorder.access::<K, SIZE>(address, point);
+        },
+    );
 }
 
 /// Accesses of `size` bytes each, which a loop is about to make to all of a range.

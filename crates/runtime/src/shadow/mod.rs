@@ -16,15 +16,16 @@ mod forget;
 mod planes;
 mod range;
 mod recorder;
+mod shortcut;
 mod span;
 mod tail;
-mod uniform;
 mod update;
 
 pub use entry::{Entry, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
 pub use forget::{Block, block_before, mark_block};
 pub use range::{AtomicRead, AtomicWrite, Kind, Read, Write, is_repeat, skip_repeats};
 pub use recorder::{Race, Recorder, add_orphan, clear_orphans};
+pub use shortcut::{Route, route};
 
 /// # Safety
 /// Only in the child of a `fork`, before it uses this module.

@@ -123,16 +123,20 @@ impl Word {
     }
 
     #[inline(always)]
-    pub fn claim_flag(self) -> &'static AtomicU8 {
+    fn claim_flag(self) -> &'static AtomicU8 {
         // SAFETY: the top byte of a site. x86-64 allows atomic accesses of mixed sizes.
         unsafe { layout::at(site_address(0, self.index() / SPAN * SPAN) + 3) }
     }
 
     #[inline(always)]
+    pub fn try_claim(self) -> bool {
+        self.claim_flag().swap(1, Acquire) == 0
+    }
+
+    #[inline(always)]
     pub fn claim(self) {
-        let flag = self.claim_flag();
-        while flag.swap(1, Acquire) != 0 {
-            wait_until(|| flag.load(Relaxed) == 0);
+        while !self.try_claim() {
+            wait_until(move || self.claim_flag().load(Relaxed) == 0);
         }
     }
 

@@ -25,28 +25,30 @@ fn bytes_of(word: usize, range: &Range<usize>) -> u8 {
     (0xff << before) & (0xff >> after)
 }
 
+/// The bytes of an access of `SIZE` bytes that lies within one word.
+#[inline(always)]
+pub(super) fn bytes_in_word<const SIZE: usize>(address: usize) -> u8 {
+    if SIZE == WORD { 0xff } else { (((1_u32 << SIZE) - 1) << (address % WORD)) as u8 }
+}
+
 /// Whether `new` adds nothing to a word. Needs no claim: no other thread can be after an epoch that
 /// is still running, so none removes its entries.
 #[inline(always)]
 fn covers(word: Word, new: Entry) -> bool {
-    for plane in 0..PLANES {
-        let entry = word.entry(plane);
-        if entry.covers(new) {
-            return true;
-        }
-        if !entry.has_more() || (plane == 0 && entry.speaks_for_all()) {
-            return false;
-        }
-        if plane == 0 {
-            word.prefetch(1);
-            word.prefetch(2);
-        }
-    }
-    is_in_tail(word, new)
+    let first = word.entry(0);
+    first.covers(new) || (!first.speaks_for_all() && is_further_down(word, new))
 }
 
 #[inline(never)]
-fn is_in_tail(word: Word, new: Entry) -> bool {
+fn is_further_down(word: Word, new: Entry) -> bool {
+    word.prefetch(1);
+    word.prefetch(2);
+    for plane in 1..PLANES {
+        let entry = word.entry(plane);
+        if entry.covers(new) || !entry.has_more() {
+            return entry.covers(new);
+        }
+    }
     let tail = Tail::of(word);
     tail.items().any(|item| item.entry.covers(new)) && Tail::of(word) == tail
 }
@@ -104,7 +106,7 @@ impl Recorder {
     pub fn access<K: Kind, const SIZE: usize>(&mut self, address: usize, point: SiteId) {
         let (word, offset, site) = (Word::containing(address), address % WORD, Site::new(point));
         if SIZE <= WORD && offset + SIZE <= WORD {
-            let bytes = (((1_u32 << SIZE) - 1) << offset) as u8;
+            let bytes = bytes_in_word::<SIZE>(address);
             self.claim(word);
             self.update(Touch { address: address - offset, bytes, kind: K::KIND, point: site });
             return self.unclaim(word);

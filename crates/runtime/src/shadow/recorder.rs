@@ -101,6 +101,14 @@ impl Recorder {
         word.claim();
     }
 
+    /// If this fails, the caller goes on to `claim` the word.
+    #[inline(always)]
+    pub(super) fn try_claim(&mut self, word: Word) -> Option<()> {
+        self.claimed = word;
+        compiler_fence(SeqCst);
+        word.try_claim().then_some(())
+    }
+
     #[inline(always)]
     pub(super) fn unclaim(&mut self, word: Word) {
         word.unclaim();

@@ -10,17 +10,18 @@ use core::arch::x86_64::{
 const ENTRY_VECTORS: usize = SPAN / size_of::<__m128i>();
 const SITE_VECTORS: usize = ENTRY_VECTORS / 2;
 
-/// What [`super::uniform`] does to a word, or to all words of a span.
+/// What [`super::shortcut`] does to a word, or to all words of a span.
 pub trait Words: Copy {
-    fn put(self, plane: usize, entry: Entry, site: Site);
+    /// Puts `entry` in the first plane.
+    fn put(self, entry: Entry, site: Site);
     /// Puts `entry` in the second plane, with the sites of the first.
     fn push_down(self, entry: Entry);
 }
 
 impl Words for Word {
     #[inline(always)]
-    fn put(self, plane: usize, entry: Entry, site: Site) {
-        self.set(plane, entry, site);
+    fn put(self, entry: Entry, site: Site) {
+        self.set(0, entry, site);
     }
 
     #[inline(always)]
@@ -73,12 +74,12 @@ impl Span {
 
 impl Words for Span {
     #[inline(always)]
-    fn put(self, plane: usize, entry: Entry, site: Site) {
+    fn put(self, entry: Entry, site: Site) {
         for index in 0..SITE_VECTORS {
             // SAFETY: inside the span's sites.
-            unsafe { self.sites(plane).add(index).write_volatile(_mm_set1_epi32(site.0 as i32)) };
+            unsafe { self.sites(0).add(index).write_volatile(_mm_set1_epi32(site.0 as i32)) };
         }
-        self.fill_entries(plane, entry);
+        self.fill_entries(0, entry);
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use super::planes::{PLANES, Site, Word};
 use super::recorder::is_orphan;
 use super::tail::{Item, Tail};
 use super::{Entry, Race, Recorder};
-use crate::sites;
+use crate::sites::{self, SiteId};
 use alloc::vec::Vec;
 use unrace_model::AccessKind;
 
@@ -53,7 +53,9 @@ impl Recorder {
         }
         if first.speaks_for_all() {
             if first.can_merge(new) {
-                if let Some(site) = merged_site(Item { entry: first, site: word.site(0) }, touch) {
+                if let Some(site) =
+                    merged_site(Item { entry: first, site: word.site(0) }, touch, sites::split)
+                {
                     return word.set(0, first.merged(new), site);
                 }
             } else if first.outlasting(touch.kind, touch.bytes).is_empty() && self.is_after(first) {
@@ -84,7 +86,7 @@ impl Recorder {
         let (old, new) = (old.alone(), self.key().access(touch.kind, touch.bytes));
         if old.can_merge(new)
             && !list.has_merged
-            && let Some(site) = merged_site(Item { entry: old, site }, touch)
+            && let Some(site) = merged_site(Item { entry: old, site }, touch, sites::split)
         {
             list.has_merged = true;
             match list.written {
@@ -152,7 +154,7 @@ impl Recorder {
             let old = Item { entry: old.entry.behind(list.first), ..old };
             if old.entry.can_merge(new)
                 && !has_merged
-                && let Some(site) = merged_site(old, *touch)
+                && let Some(site) = merged_site(old, *touch, sites::split)
             {
                 (has_merged, items[0]) = (true, Item { entry: old.entry.merged(new), site });
                 continue;
@@ -217,7 +219,11 @@ impl Recorder {
 
 /// The site of an entry of this epoch once the new access is part of it.
 #[inline(always)]
-fn merged_site(old: Item, touch: Touch) -> Option<Site> {
+pub(super) fn merged_site(
+    old: Item,
+    touch: Touch,
+    split: impl FnOnce(SiteId, u8, SiteId) -> Option<SiteId>,
+) -> Option<Site> {
     let kept = if touch.kind.writes() { old.entry.written() } else { old.entry.touched() };
     let taken = touch.bytes & !kept;
     if old.site == touch.point || taken == 0 {
@@ -225,6 +231,6 @@ fn merged_site(old: Item, touch: Touch) -> Option<Site> {
     } else if old.entry.touched() & !taken == 0 {
         Some(touch.point)
     } else {
-        sites::split(touch.point.id(), taken, old.site.id()).map(Site::new)
+        split(touch.point.id(), taken, old.site.id()).map(Site::new)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, Once};
 use unrace_model::{AccessKind, StackId, abi};
 use unrace_runtime::base::layout;
-use unrace_runtime::shadow::{self, Kind, Race, Recorder};
+use unrace_runtime::shadow::{self, Kind, Race, Recorder, Route};
 use unrace_runtime::sites::{self, Deed, Node, SiteId};
 
 /// Shadow memory and orphans are global, so one test runs at a time.
@@ -69,7 +69,15 @@ fn access_sized<K: Kind, const SIZE: usize>(
 ) {
     let passes_inline =
         !K::KIND.is_atomic() && passes_inline_check(recorder, address, SIZE, K::KIND.writes());
-    if !passes_inline && !shadow::is_repeat::<K, SIZE>(recorder.key(), address) {
+    let recent = || Some(point(stack));
+    let is_done = passes_inline
+        || match shadow::route::<K, SIZE>(recorder.key(), address) {
+            Route::Repeat => true,
+            Route::Begin => recorder.try_begin::<K, SIZE>(address, recent).is_some(),
+            Route::Merge => recorder.try_merge::<K, SIZE>(address, recent).is_some(),
+            Route::Full => false,
+        };
+    if !is_done && !shadow::is_repeat::<K, SIZE>(recorder.key(), address) {
         recorder.access::<K, SIZE>(address, point(stack));
     }
 }

@@ -81,6 +81,22 @@ pub fn enter_to_record<R>(work: impl FnOnce(&mut Thread) -> R) -> Option<R> {
     Some(result)
 }
 
+/// As [`enter_to_record`], for work that finds no race. Where it gives up, the caller must enter
+/// again, because signals may be waiting.
+#[inline(always)]
+pub fn enter_briefly(work: impl FnOnce(&mut Thread) -> Option<()>) -> Option<()> {
+    let local = local();
+    // SAFETY: as in `enter_to_record`.
+    let thread = unsafe { local.idle.get().as_mut()? };
+    local.idle.set(core::ptr::null_mut());
+    compiler_fence(SeqCst);
+    let outcome = work(thread);
+    compiler_fence(SeqCst);
+    local.idle.set(thread);
+    compiler_fence(SeqCst);
+    outcome.filter(|()| local.deferred_signals.get() == 0)
+}
+
 #[inline(always)]
 fn leave(local: &Local, thread: *mut Thread) {
     compiler_fence(SeqCst);

@@ -10,8 +10,19 @@ use crate::sites::{self, Deed, Node, SiteId};
 /// One of the program's own accesses.
 #[inline(always)]
 pub fn of_access(pc: usize, deed: &'static Deed, held: &HeldLocks) -> SiteId {
-    let key = calls::context().wrapping_add(held.key()).wrapping_add(pc as u64);
+    let key = key_of_access(pc, held);
     sites::point(key, || look_up(key, Caller { pc, deed }, 0, Some(held)))
+}
+
+/// As [`of_access`], if the answer is at hand.
+#[inline(always)]
+pub fn of_recent_access(pc: usize, held: &HeldLocks) -> Option<SiteId> {
+    sites::recent_point(key_of_access(pc, held))
+}
+
+#[inline(always)]
+fn key_of_access(pc: usize, held: &HeldLocks) -> u64 {
+    calls::context().wrapping_add(held.key()).wrapping_add(pc as u64)
 }
 
 /// A call of an intercepted function, perhaps by way of unwatched code.
