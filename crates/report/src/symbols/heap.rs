@@ -116,13 +116,20 @@ impl Contents {
 
     /// Only an access names this type. A pointer field would not do, as the race may be behind it.
     fn as_accessed(&self, type_: &Die, usage: &Usage) -> Option<Named> {
-        type_.size().filter(|&size| self.is_just(size))?;
+        let fits = |&size: &u64| self.is_just(size) || (size < self.size && is_open_ended(type_));
+        type_.size().filter(fits)?;
         let Field { path, names, is_exact_number } = field_at(type_, self.offset, usage);
         let field = names.last()?;
         let name = type_name(type_)?;
         (is_exact_number && usage.lines.iter().all(|line| line.has(field)))
             .then(|| Named { variable: format!("{name}{path}"), type_name: Some(name) })
     }
+}
+
+/// Whether a struct ends in a flexible array, or in the array of one that older code uses for it.
+fn is_open_ended(type_: &Die) -> bool {
+    let last = type_.bare().members().pop().map(|member| member.type_.bare());
+    last.is_some_and(|last| last.is_array() && matches!(last.dimensions()[..], [None | Some(1)]))
 }
 
 /// `new[]` puts a count before elements that have a destructor, which small ones could hide.

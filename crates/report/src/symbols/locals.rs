@@ -3,10 +3,13 @@
 use super::die::Die;
 use super::elf::{Elf, Reader};
 use gimli::{
-    BaseAddresses, CfaRule, EhFrame, EhFrameHdr, Expression, Operation, Register, UnwindContext,
-    UnwindSection, X86_64,
+    BaseAddresses, CfaRule, EhFrame, EhFrameHdr, EvaluationResult, Expression, Location, Operation,
+    Register, UnwindContext, UnwindSection, X86_64,
 };
 use unrace_model::StackFrame;
+
+/// Damaged debug information may hold an expression that loops.
+const OPERATION_LIMIT: u32 = 16;
 
 /// A call, with `pc` as an address in the module's file.
 pub struct Call<'a> {
@@ -81,9 +84,19 @@ impl Call<'_> {
 
     fn frame_base(&self, function: &Die) -> Option<u64> {
         let base = function.entry.attr_value(gimli::DW_AT_frame_base)?.exprloc_value()?;
-        match only_operation(function, base)? {
-            Operation::CallFrameCFA => self.canonical_frame_address(),
-            Operation::Register { register } => self.register(register),
+        let mut evaluation = base.evaluation(function.unit.parsed.encoding());
+        evaluation.set_max_iterations(OPERATION_LIMIT);
+        let mut state = evaluation.evaluate().ok()?;
+        // Where a function pushes arguments, clang adds a constant to the canonical frame address.
+        if state == EvaluationResult::RequiresCallFrameCfa {
+            state = evaluation.resume_with_call_frame_cfa(self.canonical_frame_address()?).ok()?;
+        }
+        if state != EvaluationResult::Complete {
+            return None;
+        }
+        match evaluation.as_result().first()?.location {
+            Location::Address { address } => Some(address),
+            Location::Register { register } => self.register(register),
             _ => None,
         }
     }

@@ -1,11 +1,13 @@
 // Every line with a `names` comment races with itself, on the variable that the comment gives.
 #include "turns.h"
 #include <pthread.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 struct node { long key; struct node *next; };
 typedef struct { int width, height; } extent;
 struct message { long length; int text[]; };
+struct pool { int used; void *slots[1]; };
 struct holder { long *cell; };
 struct opaque { long first, second; };
 
@@ -21,6 +23,7 @@ struct shared {
     extent *stack_local, *thread_local_;
     struct node *node, *nodes;
     struct message *message;
+    struct pool *pool;
     long *counter, *cells, *interior;
     struct holder *holder;
     void *untyped, *wrapped;
@@ -52,6 +55,7 @@ static void *touch(void *argument)
     all->node->next = table; // names: node.next
     all->nodes[2].key = 1; // names: node[2].key
     all->message->text[3] = 1; // names: message.text[3]
+    all->pool->used = 1; // names: pool.used
     *all->counter = 1; // names: *counter
     all->cells[5] = 1; // names: cells[5]
     ((extent *)all->wrapped)->height = 1; // names: extent.height
@@ -69,6 +73,7 @@ int main(void)
     all.node = malloc(sizeof *all.node);
     all.nodes = calloc(4, sizeof(struct node));
     all.message = malloc(sizeof(struct message) + 5 * sizeof(int));
+    all.pool = allocate(sizeof(struct pool) + 3 * sizeof(void *));
     all.counter = malloc(sizeof(long));
     all.cells =
         calloc(8, sizeof(long));
@@ -84,4 +89,6 @@ int main(void)
     await_turn(1);
     touch(&all);
     pthread_join(first, 0);
+    // Arguments pushed on the stack change how clang describes this frame.
+    printf("%d %d %d %d %d %d %d\n", 1, 2, 3, 4, 5, 6, 7);
 }
