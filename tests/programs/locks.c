@@ -165,6 +165,48 @@ static void destroy_mutex(void)
 
 RACE(mutex_destroyed_in_use, "mutex") { unless_joined(use_mutex, destroy_mutex); }
 
+static void set_up_and_use_mutex(void)
+{
+    pthread_mutex_init(&mutex, NULL); // HERE
+    use_mutex();
+}
+
+RACE(mutex_used_before_its_set_up_is_known, "mutex") { unless_joined(set_up_and_use_mutex, use_mutex); }
+
+static void produce_under_lock(void)
+{
+    pthread_mutex_lock(&mutex);
+    produce();
+    pthread_mutex_unlock(&mutex);
+}
+
+// Taking a lock again resumes an old epoch, but not once another thread has learnt of that epoch.
+static void produce_under_lock_again_and_again(void)
+{
+    for (int round = 0; round < 3; round++)
+        produce_under_lock();
+    reach(1);
+    await(2);
+    produce_under_lock();
+    reach(3);
+}
+
+static void consume_after_the_lock(void)
+{
+    await(1);
+    use_mutex();
+    reach(2);
+    await(3);
+    if (fixed)
+        use_mutex();
+    consume();
+}
+
+RACE(lock_taken_again_after_another_thread, "message")
+{
+    together(produce_under_lock_again_and_again, consume_after_the_lock);
+}
+
 static pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
 static bool is_ready;
 

@@ -195,3 +195,10 @@ RACE(local_of_another_thread, "lent")
     block = &lent, size = 1;
     unless_joined(use_block, use_block);
 }
+
+static volatile int variant;
+static int first_variant(void) { return 1; }
+static int (*choose_variant(void))(void) { return variant ? NULL : first_variant; }
+int chosen_at_load_time(void) __attribute__((ifunc("choose_variant")));
+
+CORRECT(resolver_reads_memory_before_start_up) { CHECK(chosen_at_load_time() == 1); }

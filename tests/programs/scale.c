@@ -68,14 +68,17 @@ RACE(many_joined_threads, "message")
 }
 
 static int departures;
+static volatile long amount = 1;
 
 static void *depart(void *index)
 {
     // The first one's write is the bug. Each releases something that its creator never acquires.
     if (!index)
         produce();
+    // Read before any synchronisation, so no thread's read stands in for another's at once.
+    long own_amount = amount;
     pthread_mutex_lock(&busy_lock);
-    total++;
+    total += own_amount;
     pthread_mutex_unlock(&busy_lock);
     history[(long)index] = 1;
     __atomic_fetch_add(&departures, 1, __ATOMIC_RELAXED);

@@ -203,3 +203,25 @@ static void print()
 }
 
 CORRECT(streams_share_the_locale) { in_turn(print, print); }
+
+extern "C" void __tsan_func_entry(void *caller);
+
+// As a function in C is compiled: it enters the shadow stack, and has no clean-up that leaves it.
+OPAQUE __attribute__((no_sanitize("thread"))) static void throw_without_clean_up()
+{
+    __tsan_func_entry(__builtin_return_address(0));
+    throw 1;
+}
+
+OPAQUE static void catch_then_consume()
+{
+    try {
+        throw_without_clean_up();
+    } catch (int) {
+    }
+    consume();
+}
+
+// report: /events/0/stack/1/function = "catch_then_consume()"
+// report: /events/0/stack/2/function = "in_turn(void (*)(), void (*)())"
+RACE(stack_after_exception_through_c, "message") { unless_joined(produce, catch_then_consume); }

@@ -14,6 +14,7 @@
 
 use super::kernel;
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use unrace_model::abi::{NEWEST_ENTRIES, WORD_MASK};
 
 const GIB: usize = 1 << 30;
@@ -46,9 +47,15 @@ pub const PAGES_WITH_OBJECTS: usize = table(6);
 const RESERVED: [Range<usize>; 2] =
     [ENTRIES / kernel::PAGE * kernel::PAGE..85 * TIB, 87 * TIB..119 * TIB + 2 * kernel::PAGE];
 
-/// Must succeed once before anything else in the runtime is used.
+/// Must have succeeded before anything else in the runtime is used.
 pub fn reserve() -> bool {
-    RESERVED.iter().all(|range| kernel::reserve(range.start, range.len()) == Some(range.start))
+    static IS_RESERVED: AtomicBool = AtomicBool::new(false);
+    let is_reserved = IS_RESERVED.load(Relaxed)
+        || RESERVED
+            .iter()
+            .all(|range| kernel::reserve(range.start, range.len()) == Some(range.start));
+    IS_RESERVED.store(is_reserved, Relaxed);
+    is_reserved
 }
 
 pub fn overlaps_runtime(range: &Range<usize>) -> bool {

@@ -34,7 +34,7 @@ pub(super) fn bytes_in_word<const SIZE: usize>(address: usize) -> u8 {
 /// Whether `new` adds nothing to a word. Needs no claim: no other thread can be after an epoch that
 /// is still running, so none removes its entries.
 #[inline(always)]
-fn covers(word: Word, new: Entry) -> bool {
+pub(super) fn covers(word: Word, new: Entry) -> bool {
     let first = word.entry(0);
     first.covers(new) || (!first.speaks_for_all() && is_further_down(word, new))
 }

@@ -3,6 +3,7 @@
 use super::Entry;
 use super::planes::Word;
 use super::tail::{Item, RecentTails};
+use super::update::Touch;
 use crate::base::id_table::{IdTable, scramble};
 use crate::sites::SiteId;
 use alloc::vec::Vec;
@@ -50,6 +51,8 @@ pub struct Recorder {
     claimed: Word,
     /// Found, and still to be reported.
     pub races: Vec<Race>,
+    /// Accesses to words with very long lists, and their keys.
+    pub(super) crowded: Vec<(Entry, Touch)>,
     pub(super) scratch: Vec<Item>,
     pub(super) recent_tails: RecentTails,
 }
@@ -62,6 +65,7 @@ impl Recorder {
             key,
             claimed: Word::containing(0),
             races: Vec::new(),
+            crowded: Vec::new(),
             scratch: Vec::new(),
             recent_tails: RecentTails::default(),
         }
@@ -81,6 +85,9 @@ impl Recorder {
     pub fn synchronise<R>(&mut self, change: impl FnOnce(&mut ThreadClock) -> R) -> R {
         let result = change(&mut self.clock);
         self.key = Entry::key(self.clock.epoch());
+        if !self.crowded.is_empty() {
+            self.thin_out_crowded_words();
+        }
         result
     }
 

@@ -1,12 +1,16 @@
 //! Checks one access against one word's entries, and adds it to them. Runs under the claim.
 
 use super::planes::{PLANES, Site, Word};
+use super::range::covers;
 use super::recorder::is_orphan;
 use super::tail::{Item, Tail};
 use super::{Entry, Race, Recorder};
 use crate::sites::{self, SiteId};
 use alloc::vec::Vec;
 use unrace_model::AccessKind;
+
+/// A list this long is worth a second look.
+const CROWDED: usize = 32;
 
 /// The part of an access that falls in one word.
 #[derive(Clone, Copy)]
@@ -180,7 +184,29 @@ impl Recorder {
         if follows_all {
             word.set_entry(0, word.entry(0).following_all());
         }
+        if items.len() > CROWDED && self.crowded.len() < CROWDED {
+            self.crowded.push((self.key(), *touch));
+        }
         self.scratch = items;
+    }
+
+    /// Threads that read a word before they synchronise each leave an entry on it, without end. But
+    /// whoever learns of an epoch learns all that it came to know, so an access also stands in for
+    /// what its epoch learnt of later.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn thin_out_crowded_words(&mut self) {
+        for (key, touch) in core::mem::take(&mut self.crowded) {
+            let (word, races) = (Word::containing(touch.address), self.races.len());
+            if key == self.key() && covers(word, key.access(touch.kind, touch.bytes)) {
+                self.claim(word);
+                self.update(touch);
+                self.unclaim(word);
+            }
+            // They were found the first time.
+            self.races.truncate(races);
+        }
+        self.crowded.clear();
     }
 
     /// Takes its arguments one by one, so that the usual path need not keep them in memory.

@@ -18,7 +18,17 @@ const FLAGS: &[&str] = &[
     // To load every other element, the vectoriser would read those between too.
     "-mllvm",
     "-enable-interleaved-mem-accesses=false",
+    // These merge equal code from different lines, so that a report would name neither.
+    "-mllvm",
+    "-simplifycfg-hoist-common=false",
+    "-mllvm",
+    "-simplifycfg-sink-common=false",
+    "-mllvm",
+    "-enable-tail-merge=false",
 ];
+
+/// The first release that we know can give one of their lines to two stores that it still merges.
+const PICKS_MERGED_LINES: u32 = 22;
 
 /// Without the instruction, clang leaves assignments of 16-byte atomics to libatomic, unseen.
 const WIDE_ATOMICS: &[&str] =
@@ -126,6 +136,9 @@ impl Session<'_> {
         let input = arguments
             .split_off(value_index(&arguments, "-x").map_or(arguments.len(), |index| index - 1));
         arguments.extend(FLAGS.iter().map(OsString::from));
+        if self.major >= PICKS_MERGED_LINES {
+            arguments.extend(["-mllvm", "-pick-merged-source-locations"].map(OsString::from));
+        }
         if has(&arguments, "x86-64") && !has(&arguments, "+cx16") {
             arguments.extend(WIDE_ATOMICS.iter().map(OsString::from));
         }

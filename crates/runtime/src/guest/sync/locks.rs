@@ -45,12 +45,7 @@ pub fn locked(caller: Caller, address: usize, mode: LockMode, levels: u32) {
                 address,
                 #[inline(always)]
                 |thread, state: &mut LockState| {
-                    if thread.ignoring_sync == 0 {
-                        thread.recorder.synchronise(
-                            #[inline(always)]
-                            |clock| state.lock.acquire(clock, mode),
-                        );
-                    }
+                    acquire(thread, caller, address, state, mode);
                     *state.is_named.get_or_insert_with(|| may_name_another(acquired))
                 },
             );
@@ -58,6 +53,26 @@ pub fn locked(caller: Caller, address: usize, mode: LockMode, levels: u32) {
             thread.held.add(Held { address, mode, acquired, is_named, depth: levels });
         },
     );
+}
+
+#[inline(always)]
+fn acquire(
+    thread: &mut Thread,
+    caller: Caller,
+    address: usize,
+    state: &mut LockState,
+    mode: LockMode,
+) {
+    // Taking a lock does not put the thread after the lock's own set-up.
+    if !thread.recorder.clock().known().knows(state.set_up) {
+        memory::record::<AtomicRead, 1>(thread, caller, address);
+    }
+    if thread.ignoring_sync == 0 {
+        thread.recorder.synchronise(
+            #[inline(always)]
+            |clock| state.lock.acquire(clock, mode),
+        );
+    }
 }
 
 /// Before a lock is given back. Returns how many levels of it the thread held.
@@ -104,8 +119,11 @@ pub fn renewed(caller: Caller, address: usize) {
     thread::enter(|thread| {
         memory::record::<Write, 1>(thread, caller, address);
         thread.held.remove(address, ALL_LEVELS);
-        if let Some(object) = objects::find::<LockState>(address) {
-            object.change(thread, |_, state| *state = LockState::default());
+        let set_up = thread.recorder.clock().epoch();
+        if thread::local().is_recording() || objects::find::<LockState>(address).is_some() {
+            objects::change(thread, address, |_, state| {
+                *state = LockState { set_up, ..LockState::default() }
+            });
         }
     });
 }

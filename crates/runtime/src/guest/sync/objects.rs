@@ -31,6 +31,8 @@ static POOL: Spin<Vec<u32>> = Spin::new(Vec::new());
 #[derive(Default)]
 pub struct LockState {
     pub lock: Lock,
+    /// The epoch in which it was set up.
+    pub set_up: Epoch,
     /// Decided when it is first taken: see [`crate::guest::thread::Held::is_named`].
     pub is_named: Option<bool>,
 }

@@ -7,7 +7,7 @@
 
 use super::local::{Local, local, local_symbol};
 use crate::base::id_table::scramble;
-use crate::base::kernel;
+use crate::base::{kernel, layout};
 use crate::guest::caller::assembly_function;
 use crate::guest::{modules, unwind};
 use crate::sites::{self, Node, SiteId};
@@ -112,6 +112,8 @@ extern "C" fn __tsan_func_exit() {
 extern "C" fn push(caller: usize, entry: usize, call_slot: usize, frame_pointer: usize) {
     let local = local();
     if local.frames.get().is_null() {
+        // The resolver of an indirect function runs before start-up, and its checks read the shadow.
+        layout::reserve();
         super::enter(|_| ());
     }
     // Coroutines that switch stacks unannounced can return from more calls than they made here.

@@ -86,3 +86,35 @@ fn masked_accesses_are_checked_lane_by_lane() {
         assert_eq!(calls(&store), ["write4(ptr %unrace.1.lane)", "write4(ptr %unrace.4.lane)"]);
     }
 }
+
+/// A loop of `%1` rounds, with `%i` counting them.
+fn sweeps(round: &str) -> Vec<String> {
+    let body = format!(
+        "  br label %3\n3:   ; preds = %2, %3\n  %i = phi i64 [ 0, %2 ], [ %next, %3 ]\n{round}\n\
+         \x20 %next = add nuw i64 %i, 1\n  %done = icmp eq i64 %next, %1\n  br i1 %done, label %4, label %3\n4:"
+    );
+    let text = rewritten(&body, "sanitize_thread");
+    let lengths = text.lines().filter_map(|line| line.split_once(".further, "));
+    lengths.map(|(_, length)| length.into()).collect()
+}
+
+#[test]
+fn only_a_sweep_without_gaps_or_synchronisation_becomes_a_range() {
+    let read = |kind: &str| {
+        format!(
+            "  %p = getelementptr inbounds {kind}, ptr %0, i64 %i\n  call void @__tsan_read4(ptr %p)\n"
+        )
+    };
+    let next_field = "  %q = getelementptr i8, ptr %p, i64 4\n  call void @__tsan_read4(ptr %q)";
+    assert_eq!(sweeps(&read("i32")), ["4"]);
+    assert_eq!(sweeps(&(read("i64") + next_field)), ["8"]);
+    for round in [
+        read("i64"),
+        read("%struct.unknown"),
+        read("i32") + "  call void @unlock()",
+        "  %p = load ptr, ptr %0\n  call void @__tsan_read4(ptr %p)".into(),
+        "  call void @__tsan_read4(ptr %0)".into(),
+    ] {
+        assert!(sweeps(&round).is_empty(), "{round}");
+    }
+}

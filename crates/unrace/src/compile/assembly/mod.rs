@@ -4,6 +4,8 @@
 //! `%r9` to `%r11`, leaves the arguments alone and jumps over the call, which keeps its place and so
 //! its source line.
 
+mod updates;
+
 use std::fmt::Write;
 
 use unrace_model::abi::{
@@ -14,7 +16,9 @@ use unrace_model::abi::{
 pub fn rewrite(assembly: &[u8]) -> Vec<u8> {
     let mut rewriter = Rewriter::default();
     let mut rewritten = Vec::with_capacity(assembly.len() * 2);
-    for line in assembly.split_inclusive(|&byte| byte == b'\n') {
+    let lines = || assembly.split_inclusive(|&byte| byte == b'\n');
+    let covered = updates::covered_reads(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
+    for (_, line) in lines().enumerate().filter(|(number, _)| !covered.contains(number)) {
         match rewriter.replace(&String::from_utf8_lossy(line)) {
             Some(replacement) => rewritten.extend(replacement.as_bytes()),
             None => rewritten.extend(line),
@@ -44,8 +48,7 @@ impl Rewriter {
             self.forget_arguments();
             return None;
         }
-        let code = line.split('#').next()?.trim();
-        let (mnemonic, operands) = code.split_once(['\t', ' ']).unwrap_or((code, ""));
+        let (mnemonic, operands) = split_instruction(line);
         match mnemonic {
             ".intel_syntax" => self.intel_syntax = true,
             "call" | "jmp" => {
@@ -126,9 +129,7 @@ impl Rewriter {
 
     /// Trusts a constant only across instructions that write nothing but what they name.
     fn track_arguments(&mut self, mnemonic: &str, operands: &str) {
-        let marks_debug_position = [".LVL", ".LBB", ".LBE", ".LBI", ".loc", ".cfi_"];
-        if mnemonic.is_empty() || marks_debug_position.iter().any(|mark| mnemonic.starts_with(mark))
-        {
+        if marks_debug_position(mnemonic) {
             return;
         }
         let is_plain = ["mov", "vmov", "lea", "add", "sub", "and", "xor", "sal", "shr", "sar"];
@@ -155,6 +156,17 @@ impl Rewriter {
     fn forget_arguments(&mut self) {
         (self.second_argument, self.third_argument) = (None, None);
     }
+}
+
+fn split_instruction(line: &str) -> (&str, &str) {
+    let code = line.split('#').next().unwrap_or_default().trim();
+    code.split_once(['\t', ' ']).unwrap_or((code, ""))
+}
+
+/// Such a line does nothing, and nothing jumps to it.
+fn marks_debug_position(mnemonic: &str) -> bool {
+    let marks = [".LVL", ".LBB", ".LBE", ".LBI", ".loc", ".cfi_"];
+    mnemonic.is_empty() || marks.iter().any(|mark| mnemonic.starts_with(mark))
 }
 
 /// The symbol in `f`, `f@PLT`, `*f@GOTPCREL(%rip)` or `[QWORD PTR f@GOTPCREL[rip]]`.
