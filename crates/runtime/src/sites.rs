@@ -12,7 +12,7 @@ use unrace_model::LockMode;
 
 pub const SITE_BITS: u32 = 24;
 /// With this many nodes, new stacks are cut to their innermost frame.
-pub const BUDGET: u32 = 1 << 22;
+pub const BUDGET: u32 = 4_000_000;
 /// After this many ways to combine sites, new ones are not combined. That costs shadow memory, and
 /// loses nothing.
 const SPLIT_LIMIT: u64 = 1 << 21;

@@ -2,8 +2,8 @@
 
 use crate::guest::modules;
 use crate::guest::regions::{self, Kind};
-use crate::guest::thread::calls;
 use crate::guest::thread::registry::{self, Origin, Running};
+use crate::guest::thread::{calls, local};
 use crate::shadow::{self, Block};
 use crate::sites::{self, Deed, Node, SiteId};
 use alloc::{string::String, vec::Vec};
@@ -34,6 +34,16 @@ pub fn stack(mut site: SiteId) -> RawStack {
     }
     stack.truncated = site != SiteId::NONE;
     stack
+}
+
+/// For the calling thread's present stack, if its site holds the innermost frame only.
+pub fn complete_from_live_calls(stack: &mut RawStack) {
+    if let (true, 1, Some(live)) = (stack.truncated, stack.frames.len(), calls::frames_of(local()))
+    {
+        let callers = live[1..].iter().rev().map(|frame| Address(frame.caller as u64));
+        stack.frames.extend(callers.take(FRAME_LIMIT - 1));
+        stack.truncated = live.len() > FRAME_LIMIT;
+    }
 }
 
 pub fn locks(mut set: SiteId) -> Vec<RawLock> {

@@ -118,6 +118,7 @@ fn is_in_library_cache(race: &Race) -> bool {
 fn finding(thread: &Thread, race: &Race) -> RawFinding {
     let mut later = event(thread.id, race.kind, race.point);
     later.size = later.size.or(Some(thread.range_size as u64));
+    describe::complete_from_live_calls(&mut later.stack);
     later.locks = thread
         .held
         .all()

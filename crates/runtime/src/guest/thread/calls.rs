@@ -26,7 +26,7 @@ const CALLEE_FACTOR: u64 = 0x5bd1_e995;
 pub struct Frame {
     key: u64,
     /// Where the function returns to.
-    caller: usize,
+    pub caller: usize,
     /// Where the function called `__tsan_func_entry` from; zero in a frame for an interceptor.
     pub entry: usize,
     /// Where the function's own calls put their return address.
@@ -73,22 +73,23 @@ assembly_function!(
     ".globl",
     "__tsan_func_entry",
     [
-        concat!("mov rax, qword ptr fs:[", local_symbol!(), "@tpoff + {depth}]"),
-        concat!("cmp rax, qword ptr fs:[", local_symbol!(), "@tpoff + {limit}]"),
+        concat!("mov r8, qword ptr fs:[", local_symbol!(), "@tpoff + {depth}]"),
+        concat!("cmp r8, qword ptr fs:[", local_symbol!(), "@tpoff + {limit}]"),
         "mov rsi, qword ptr [rsp]",
         "jae 2f",
         concat!("mov rcx, qword ptr fs:[", local_symbol!(), "@tpoff + {frames}]"),
-        "imul rdx, rsi, {factor}",
-        "add rdx, rdi",
-        "imul rdx, rdx",
-        "add rdx, qword ptr [rcx + rax]",
-        "add rax, {size}",
-        "mov qword ptr [rcx + rax], rdx",
-        "mov qword ptr [rcx + rax + 8], rdi",
-        "mov qword ptr [rcx + rax + 16], rsi",
-        "mov qword ptr [rcx + rax + 24], rsp",
-        "mov qword ptr [rcx + rax + 32], rbp",
-        concat!("mov qword ptr fs:[", local_symbol!(), "@tpoff + {depth}], rax"),
+        "imul rax, rsi, {factor}",
+        "add rax, rdi",
+        "mul rax",
+        "xor rdx, rax",
+        "add rdx, qword ptr [rcx + r8]",
+        "add r8, {size}",
+        "mov qword ptr [rcx + r8], rdx",
+        "mov qword ptr [rcx + r8 + 8], rdi",
+        "mov qword ptr [rcx + r8 + 16], rsi",
+        "mov qword ptr [rcx + r8 + 24], rsp",
+        "mov qword ptr [rcx + r8 + 32], rbp",
+        concat!("mov qword ptr fs:[", local_symbol!(), "@tpoff + {depth}], r8"),
         "ret",
         "2:",
         "mov rdx, rsp",
@@ -119,15 +120,21 @@ extern "C" fn push(caller: usize, entry: usize, call_slot: usize, frame_pointer:
     // Coroutines that switch stacks unannounced can return from more calls than they made here.
     let depth = (local.call_depth.get() as isize).max(0) as usize;
     if depth < local.call_depth_limit.get() {
-        let call = (entry as u64).wrapping_mul(CALLEE_FACTOR).wrapping_add(caller as u64);
         // SAFETY: both frames are within the limit.
         unsafe {
             let outer = local.frames.get().byte_add(depth);
-            let key = (*outer).key.wrapping_add(call.wrapping_mul(call));
+            let key = (*outer).key.wrapping_add(hash_of_call(caller, entry));
             outer.add(1).write_volatile(Frame { key, caller, entry, call_slot, frame_pointer });
         }
     }
     local.call_depth.set(depth + CALL_FRAME_SIZE);
+}
+
+/// Must be no polynomial: functions of one size lie evenly spaced, and sums of those would collide.
+fn hash_of_call(caller: usize, entry: usize) -> u64 {
+    let call = (entry as u64).wrapping_mul(CALLEE_FACTOR).wrapping_add(caller as u64);
+    let square = u128::from(call) * u128::from(call);
+    (square >> 64) as u64 ^ square as u64
 }
 
 /// Runs `body` with the call of an interceptor on the stack, for functions that call back.
