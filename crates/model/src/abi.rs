@@ -19,6 +19,8 @@ pub const fn masks_offset(size: usize, writes: bool) -> usize {
 /// The newest shadow entry of a word is at `(address & WORD_MASK) + NEWEST_ENTRIES`.
 pub const WORD_MASK: u64 = (1 << 44) - 8;
 pub const NEWEST_ENTRIES: u64 = 0x7fff_0800;
+/// Its site is at `(address & WORD_MASK) / 2 + NEWEST_SITES`. Compiled code only prefetches it.
+pub const NEWEST_SITES: u64 = (87 << 40) + 0x100;
 
 /// Starts a field of [`REPORTER_PATH_CAPACITY`] bytes in the runtime's object file. `unrace cc`
 /// writes its own path after this marker, so that a program started directly can find a reporter.

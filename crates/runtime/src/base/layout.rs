@@ -15,7 +15,7 @@
 use super::kernel;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use unrace_model::abi::{NEWEST_ENTRIES, WORD_MASK};
+use unrace_model::abi::{NEWEST_ENTRIES, NEWEST_SITES, WORD_MASK};
 
 const GIB: usize = 1 << 30;
 const TIB: usize = 1 << 40;
@@ -26,7 +26,7 @@ pub const INDEX_SPACE: usize = WORD_MASK as usize + WORD;
 // Planes are a little out of step, so that one word's entries do not compete for one cache set.
 pub const ENTRIES: usize = NEWEST_ENTRIES as usize;
 pub const ENTRY_STRIDE: usize = INDEX_SPACE + 0x280;
-pub const SITES: usize = 87 * TIB + 0x100;
+pub const SITES: usize = NEWEST_SITES as usize;
 pub const SITE_STRIDE: usize = INDEX_SPACE / 2 + 0x440;
 pub const TAILS: usize = 65 * TIB;
 pub const OBJECT_HEADS: usize = 73 * TIB;

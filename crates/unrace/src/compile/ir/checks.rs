@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use unrace_model::abi::{
-    CALL_DEPTH_OFFSET, CALL_FRAME_SIZE, KEY_OFFSET, NEWEST_ENTRIES, THREAD_SYMBOL, WORD_MASK,
-    masks_offset,
+    CALL_DEPTH_OFFSET, CALL_FRAME_SIZE, KEY_OFFSET, NEWEST_ENTRIES, NEWEST_SITES, THREAD_SYMBOL,
+    WORD_MASK, masks_offset,
 };
 
 use super::accesses::{Access, MaskedAccess, Size};
@@ -152,7 +152,14 @@ impl<'a> Writer<'a> {
         let n = self.new_name();
         self.find_word(&n, address);
         emit!(self, "%{n}.entry = getelementptr i8, ptr %{n}.base, i64 {NEWEST_ENTRIES}");
-        emit!(self, "call void @llvm.prefetch.p0(ptr %{n}.entry, i32 0, i32 3, i32 1)");
+        emit!(self, "%{n}.half = lshr i64 %{n}.word, 1");
+        emit!(
+            self,
+            "%{n}.site = getelementptr i8, ptr inttoptr (i64 {NEWEST_SITES} to ptr), i64 %{n}.half"
+        );
+        for plane in ["entry", "site"] {
+            emit!(self, "call void @llvm.prefetch.p0(ptr %{n}.{plane}, i32 0, i32 3, i32 1)");
+        }
     }
 
     pub fn note_catch(&mut self) {

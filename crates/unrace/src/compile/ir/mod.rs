@@ -10,6 +10,8 @@ mod checks;
 mod function;
 mod linear;
 mod locals;
+mod repeats;
+mod steps;
 mod sweeps;
 mod syntax;
 #[cfg(test)]

@@ -5,9 +5,12 @@
 //! Each access is then sure to happen, and in the present epoch, so checking it early changes nothing.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::rc::Rc;
 
+use super::Sources;
 use super::accesses::{Access, Size};
 use super::linear::{Definitions, Linear};
+use super::steps::{Line, Step, blocks};
 use super::syntax::{self, Instruction};
 
 pub struct Loop<'a> {
@@ -38,9 +41,58 @@ pub struct Sweep<'a> {
     pub members: Vec<usize>,
 }
 
+/// Replaces the checks in each loop that a check of a range can stand for.
+pub fn check_as_ranges<'a>(
+    steps: Vec<Line<'a>>,
+    body: &[&'a str],
+    sources: &Sources<'a>,
+) -> Vec<Line<'a>> {
+    let definitions = std::cell::LazyCell::new(|| Definitions::of(body));
+    let find = |block: &[Line<'a>]| {
+        let (Step::Label(label), heading) = block[0] else { return None };
+        syntax::local_names(heading).any(|predecessor| predecessor[1..] == *label).then_some(())?;
+        let (mut lines, mut accesses) = (Vec::new(), Vec::new());
+        for &(ref step, line) in &block[1..] {
+            match *step {
+                Step::Check(access) => accesses.push((access, line)),
+                Step::MaySynchronise => return None,
+                Step::Keep if !line.is_empty() && !line.trim_start().starts_with("#dbg") => {
+                    lines.push(line)
+                }
+                _ => {}
+            }
+        }
+        find_loop(label, &lines, &accesses, &definitions, |location| sources.place(location))
+            .zip(lines.pop())
+    };
+    let mut rewritten = Vec::with_capacity(steps.len());
+    for block in blocks(&steps) {
+        let Some((found, branch)) = find(block) else {
+            rewritten.extend_from_slice(block);
+            continue;
+        };
+        let (found, mut checks) = (Rc::new(found), 0..);
+        rewritten.extend([block[0].clone(), (Step::CountRounds(found.clone()), "")]);
+        for (step, line) in &block[1..] {
+            if std::ptr::eq(*line, branch) {
+                rewritten.push((Step::CheckSweeps(found.clone()), branch));
+            }
+            let index = matches!(step, Step::Check(_)).then(|| checks.next()).flatten();
+            if !found
+                .sweeps
+                .iter()
+                .any(|sweep| index.is_some_and(|index| sweep.members.contains(&index)))
+            {
+                rewritten.push((step.clone(), line));
+            }
+        }
+    }
+    rewritten
+}
+
 /// `lines` are the block after its label, and `accesses` its checks with their lines. Accesses are
 /// only joined if `source_of` gives their locations the same answer.
-pub fn find<'a>(
+fn find_loop<'a>(
     label: &'a str,
     lines: &[&'a str],
     accesses: &[(Access<'a>, &'a str)],

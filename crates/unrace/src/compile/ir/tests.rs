@@ -42,6 +42,16 @@ fn a_write_covers_a_read_but_not_the_other_way() {
 }
 
 #[test]
+fn a_check_repeats_only_if_it_does_on_every_path() {
+    let in_loop = |rest: &str| calls(&format!("{READ}2:   ; preds = %1, %2\n{READ}{rest}")).len();
+    assert_eq!([in_loop(""), in_loop("  call void @unlock()")], [1, 2]);
+    let after_branches = |second: &str| {
+        calls(&format!("  br\n2:   ; preds = %1\n{READ}3:   ; preds = %1\n{second}4:   ; preds = %2, %3\n{READ}")).len()
+    };
+    assert_eq!([after_branches(READ), after_branches("")], [2, 2]);
+}
+
+#[test]
 fn whatever_may_synchronise_ends_a_repeat() {
     let checks = |between: &str| calls(&format!("{READ}{between}\n{READ}")).len();
     assert_eq!(checks("  %2 = call float @llvm.fabs.f32(float 1.0)"), 1);
@@ -52,8 +62,7 @@ fn whatever_may_synchronise_ends_a_repeat() {
         "  call void asm sideeffect \"\", \"~{memory}\"()",
         "  fence release",
         "  store atomic i32 0, ptr %0 release, align 4",
-        "2:   ; preds = %1, %2",
-        "2:   ; preds = %3\n3:   ; preds = %2, %1",
+        "2:   ; preds = %1\n  call void @unlock()\n3:   ; preds = %2, %1",
     ] {
         assert_eq!(checks(between), 2, "{between}");
     }
