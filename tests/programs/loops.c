@@ -108,3 +108,17 @@ RACE(gaps_do_not_count, "cells")
     length = 100, poked = fixed ? 51 : 50;
     in_turn(every_other, poke);
 }
+
+// The shadow of each prefetch is fetched too, in the middle of code that has its flags in use.
+OPAQUE static long count_below(const int *values, long count, int limit)
+{
+    long below = 0;
+    for (long index = 0; index < count; index++) {
+        bool is_below = index < limit;
+        __builtin_prefetch(&values[index * 64]);
+        below += is_below ? 3 : -1;
+    }
+    return below;
+}
+
+CORRECT(prefetching_changes_nothing) { CHECK(count_below(cells, length + 100, poked + 30) == 20); }

@@ -85,11 +85,13 @@ static TABLE: IdTable = IdTable::new();
 static SPLIT_KEYS: AtomicU64 = AtomicU64::new(0);
 static NEXT: AtomicU32 = AtomicU32::new(SiteId::TRUNCATED.0 + 1);
 
-/// Recent answers of `TABLE`, placed so that sites which are used together share cache lines.
-struct Cache([AtomicU64; 1 << 17]);
+const CACHED: usize = 1 << 18;
 
-static POINTS: Cache = Cache([const { AtomicU64::new(0) }; 1 << 17]);
-static SPLITS: Cache = Cache([const { AtomicU64::new(0) }; 1 << 17]);
+/// Recent answers of `TABLE`, packed densely so that they stay in the processor's caches.
+struct Cache([AtomicU64; CACHED]);
+
+static POINTS: Cache = Cache([const { AtomicU64::new(0) }; CACHED]);
+static SPLITS: Cache = Cache([const { AtomicU64::new(0) }; CACHED]);
 
 impl Cache {
     #[inline(always)]
@@ -108,7 +110,7 @@ impl Cache {
     }
 }
 
-/// For a key that is the sum of a program counter and its context.
+/// For a key that is the sum of a program counter and its context. Neighbours share cache lines.
 #[inline(always)]
 pub fn point(key: u64, look_up: impl FnOnce() -> SiteId) -> SiteId {
     POINTS.get_or(key as usize / 8, key, || Some(look_up())).unwrap_or(SiteId::TRUNCATED)
@@ -181,11 +183,11 @@ pub fn recent_split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> 
     SPLITS.get_or(place, key, || None)
 }
 
-/// With its place in the cache, which is near those of the point's other splits.
+/// With its place in the cache.
 #[inline(always)]
 fn split_key(point: SiteId, bytes: u8, others: SiteId) -> (usize, u64) {
     let key = 0xa5 << 56 | u64::from(bytes) << 48 | u64::from(others.0) << 24 | u64::from(point.0);
-    (point.0 as usize * 8 + (key.wrapping_mul(MULTIPLIER) >> 55) as usize, key)
+    ((key.wrapping_mul(MULTIPLIER) >> (64 - CACHED.ilog2())) as usize, key)
 }
 
 /// The point at which byte `offset` of a word was accessed.

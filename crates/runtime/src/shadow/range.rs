@@ -36,13 +36,18 @@ pub(super) fn bytes_in_word<const SIZE: usize>(address: usize) -> u8 {
 #[inline(always)]
 pub(super) fn covers(word: Word, new: Entry) -> bool {
     let first = word.entry(0);
-    first.covers(new) || (!first.speaks_for_all() && is_further_down(word, new))
+    if first.covers(new) {
+        return true;
+    }
+    if first.has_more() {
+        word.prefetch(1);
+        word.prefetch(2);
+    }
+    !first.speaks_for_all() && is_further_down(word, new)
 }
 
 #[inline(never)]
 fn is_further_down(word: Word, new: Entry) -> bool {
-    word.prefetch(1);
-    word.prefetch(2);
     for plane in 1..PLANES {
         let entry = word.entry(plane);
         if entry.covers(new) || !entry.has_more() {

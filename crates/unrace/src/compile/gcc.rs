@@ -21,6 +21,8 @@ const FLAGS: &[&str] = &[
     "-fsanitize=thread",
     // It warns that fences are not supported, and we support them.
     "-Wno-tsan",
+    // `assembly` keeps registers there.
+    "-mno-red-zone",
     // These add accesses that the source does not make, which would be reported as races.
     "-fno-tree-loop-im",
     "-fno-hoist-adjacent-loads",

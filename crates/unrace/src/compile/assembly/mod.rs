@@ -56,6 +56,12 @@ impl Rewriter {
                 self.forget_arguments();
                 return replacement;
             }
+            _ if mnemonic.starts_with("prefetch")
+                && !self.intel_syntax
+                && !operands.contains(':') =>
+            {
+                return Some(prefetch_shadow(operands) + line);
+            }
             _ => self.track_arguments(mnemonic, operands),
         }
         None
@@ -89,8 +95,12 @@ impl Rewriter {
                     "_range" => self.second_argument?,
                     digits => digits.parse().ok()?,
                 };
-                matches!(size, 1 | 2 | 4 | 8 | 16 | 24 | 32)
-                    .then(|| self.skip_if_repeated(line, size, writes))
+                let call = match size {
+                    1 | 2 | 4 | 8 | 16 => line.replacen("_range", &size.to_string(), 1),
+                    24 | 32 => line.into(),
+                    _ => return None,
+                };
+                Some(self.skip_if_repeated(&call, size, writes))
             }
         }
     }
@@ -178,6 +188,17 @@ fn callee(operand: &str) -> &str {
         Some((symbol, "PLT")) => symbol,
         _ => operand,
     }
+}
+
+/// Where the program expects to wait for memory, its check would wait for the shadow. This is no
+/// call, so it keeps all registers and flags, in the red zone that gcc is told to leave alone.
+fn prefetch_shadow(operand: &str) -> String {
+    let unused_bits = WORD_MASK.leading_zeros();
+    format!(
+        "\tmovq %r11, -8(%rsp)\n\tleaq {operand}, %r11\n\tmovq %rax, -16(%rsp)\n\tseto %al\n\tlahf\n\
+         \tshlq ${unused_bits}, %r11\n\tshrq ${unused_bits}, %r11\n\tprefetcht0 {NEWEST_ENTRIES}(%r11)\n\
+         \taddb $127, %al\n\tsahf\n\tmovq -16(%rsp), %rax\n\tmovq -8(%rsp), %r11\n"
+    )
 }
 
 fn load_thread() -> String {
