@@ -202,3 +202,32 @@ static int (*choose_variant(void))(void) { return variant ? NULL : first_variant
 int chosen_at_load_time(void) __attribute__((ifunc("choose_variant")));
 
 CORRECT(resolver_reads_memory_before_start_up) { CHECK(chosen_at_load_time() == 1); }
+
+static struct { volatile int flags; } first_handle, second_handle;
+
+OPAQUE static void set_flag(volatile int *flags)
+{
+    *flags = 1; // HERE
+}
+
+static void set_both_flags(void) { set_flag(&first_handle.flags), set_flag(&second_handle.flags); }
+
+// report: /count = 2
+RACE(one_field_of_two_objects_is_one_bug, "flags") { unless_joined(set_both_flags, set_both_flags); }
+
+static void on_fault(int signal)
+{
+    expect_peak_below(64);
+    _exit(signal != SIGSEGV);
+}
+
+static void clear_without_end(void)
+{
+    static volatile size_t wild = (size_t)1 << 44;
+    char *pages = mmap(NULL, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    signal(SIGSEGV, on_fault);
+    memset(pages, 0, wild);
+    CHECK(false);
+}
+
+CORRECT(wild_size_crashes_at_once) { join(start(clear_without_end)); }

@@ -1,5 +1,5 @@
 //! One report per bug. Two findings are the same bug when they have the same source lines, in either
-//! order, and the same variable. Every racing line thus stays in some report.
+//! order, and the same variable or field. Every racing line thus stays in some report.
 
 use crate::{Finding, Memory, Stack};
 use std::collections::HashMap;
@@ -67,7 +67,7 @@ impl Identity {
             Some(Memory::Heap(block) | Memory::Mapping(block)) => {
                 Subject::AllocatedAt(Site::of(&block.allocated.stack))
             }
-            _ => Subject::Variable(finding.variable.as_deref().map(without_indices)),
+            _ => Subject::Variable(finding.variable.as_deref().map(last_field)),
         };
         Self { kind: finding.kind, sites, subject }
     }
@@ -81,6 +81,11 @@ impl Site {
             _ => Self::Code(frame.module.clone(), frame.offset),
         })
     }
+}
+
+/// `first.flags[2]` becomes `.flags[]`, because code that races on a field does so for every object.
+fn last_field(variable: &str) -> String {
+    without_indices(&variable[variable.rfind('.').unwrap_or(0)..])
 }
 
 /// `table[3].next` becomes `table[].next`.

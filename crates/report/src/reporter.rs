@@ -71,7 +71,9 @@ impl Reporter {
         for (record, bug) in &self.counters {
             self.findings.count_more(*bug, record.repeats());
         }
-        let is_explained = |reason: &Incomplete| matches!(reason, Incomplete::LostMessages(_));
+        let is_explained = |reason: &Incomplete| {
+            matches!(reason, Incomplete::LostMessages(_) | Incomplete::Gap(_))
+        };
         if self.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
             self.incomplete.insert(0, Incomplete::NothingWatched);
         }

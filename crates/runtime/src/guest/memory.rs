@@ -4,10 +4,13 @@ use super::caller::Caller;
 use super::modules::{self, Code};
 use super::thread::{self, Thread, local, points};
 use super::{regions, sync};
-use crate::base::layout;
+use crate::base::{kernel, layout};
 use crate::shadow::{self, Block, Kind, Route};
 use crate::sites::Deed;
 use core::ops::Range;
+
+/// A range is probed at this distance for memory that is not there.
+const PROBED: usize = 1 << 20;
 
 /// One of the program's own accesses, which its inline check has not found to be a repeat. Each
 /// route is a function of its own, so that it pays only for the registers that it needs.
@@ -116,14 +119,21 @@ fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
         );
     }
     shadow::prefetch(start);
-    let end = start.saturating_add(size);
-    if size > 0
+    let end = if size > PROBED { end_of_mapped(start, size) } else { start.saturating_add(size) };
+    if start < end
         && local().is_recording()
         && modules::code_at(caller.pc) != Code::Unwatched
         && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
     {
         record_new::<K>(caller, start..end, size);
     }
+}
+
+/// A call with a wild size must crash as it would without us, and not fill memory with shadow first.
+#[cold]
+fn end_of_mapped(start: usize, size: usize) -> usize {
+    let end = start.saturating_add(size);
+    (start..end).step_by(PROBED).find(|&address| !kernel::is_readable(address, 1)).unwrap_or(end)
 }
 
 /// The access that an atomic operation, or the use of a lock, makes to its own memory.
