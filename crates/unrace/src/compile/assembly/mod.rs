@@ -56,9 +56,8 @@ impl Rewriter {
                 self.forget_arguments();
                 return replacement;
             }
-            _ if mnemonic.starts_with("prefetch")
-                && !self.intel_syntax
-                && !operands.contains(':') =>
+            "prefetcht0" | "prefetcht1" | "prefetcht2" | "prefetchnta" | "prefetchw"
+                if !self.intel_syntax && !operands.contains(':') =>
             {
                 return Some(prefetch_shadow(operands) + line);
             }
