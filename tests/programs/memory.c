@@ -231,3 +231,29 @@ static void clear_without_end(void)
 }
 
 CORRECT(wild_size_crashes_at_once) { join(start(clear_without_end)); }
+
+static long *volatile published;
+
+static void publish_zeroed(void)
+{
+    __atomic_store_n(&published, calloc(4, sizeof(long)), __ATOMIC_RELAXED); // HERE
+}
+
+static void publish_filled(void)
+{
+    long *block = calloc(4, sizeof(long));
+    block[1] = 7; // HERE
+    __atomic_store_n(&published, block, __ATOMIC_RELAXED);
+}
+
+static void read_published(void)
+{
+    message = __atomic_load_n(&published, __ATOMIC_RELAXED)[1]; // HERE
+}
+
+// report: /events/1/action = "write"
+// report: /events/1/stack/0/function = "calloc"
+RACE(calloc_is_a_write, "") { unless_joined(publish_zeroed, read_published); }
+
+// report: /events/1/stack/0/function = "publish_filled"
+RACE(write_after_calloc_keeps_its_line, "") { unless_joined(publish_filled, read_published); }

@@ -37,6 +37,8 @@ pub enum Deed {
     Call(&'static str),
     /// A call of an intercepted function that frees memory.
     Free(&'static str),
+    /// What `calloc` does to its block.
+    Zeroing,
 }
 
 impl Deed {

@@ -11,6 +11,7 @@ use core::ops::Range;
 
 /// A range is probed at this distance for memory that is not there.
 const PROBED: usize = 1 << 20;
+const ZEROED: usize = 4096;
 
 /// One of the program's own accesses, which its inline check has not found to be a repeat. Each
 /// route is a function of its own, so that it pays only for the registers that it needs.
@@ -190,6 +191,12 @@ pub fn allocated(caller: Caller, block: Allocation, size: usize, kept: usize) {
             shadow::mark_block(description);
         }
     });
+}
+
+/// `calloc` writes its block. It is recorded as an atomic write, so that the program's own writes
+/// are no repeats of it and keep their lines. The rest of a large block may never be touched.
+pub fn zeroed(caller: Caller, start: usize, size: usize) {
+    access_range::<shadow::AtomicWrite>(caller, start, size.min(ZEROED));
 }
 
 /// Freeing is a write. Not so from unwatched code, which often frees after counting references in

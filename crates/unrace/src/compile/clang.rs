@@ -148,6 +148,11 @@ impl Session<'_> {
         {
             arguments.extend(["-idirafter".into(), folder.into()]);
         }
+        let is_cxx =
+            value(&input, "-x").is_some_and(|language| language.as_bytes().starts_with(b"c++"));
+        if let Some(folder) = is_cxx.then(header::for_watched_strings).flatten() {
+            arguments.extend(["-isystem".into(), folder.into()]);
+        }
         let action = arguments.iter().position(|word| word == "-emit-obj" || word == "-S");
         let (Some(action), Some(output)) = (action, value_index(&arguments, "-o")) else {
             return self.scratch.run(clang, &[arguments, input].concat());

@@ -11,7 +11,7 @@ use std::process::{Command, ExitStatus, Output, Stdio};
 use super::arguments::Request;
 use super::compiler::Compiler;
 use super::process::{self, Scratch};
-use super::{Failure, Result, assembly, cannot, has, link, own_path, value_index};
+use super::{Failure, Result, assembly, cannot, has, header, link, own_path, value_index};
 
 /// The hidden subcommand. It is followed by [`INSTRUMENT`] or `plain`, and the tool's command line.
 pub const HOOK: &str = "__gcc-tool";
@@ -94,6 +94,11 @@ fn compile(tool: &OsStr, mut arguments: Vec<OsString>) -> Result<ExitStatus> {
     arguments.extend(KEPT_AS_CALLS.split(' ').map(|name| format!("-fno-builtin-{name}").into()));
     if !has(&arguments, "-lang-asm") && !has(&arguments, "-traditional-cpp") {
         arguments.extend(MACROS.iter().map(OsString::from));
+    }
+    if let Some(folder) =
+        tool.as_bytes().ends_with(b"plus").then(header::for_watched_strings).flatten()
+    {
+        arguments.extend(["-isystem".into(), folder.into()]);
     }
     let Some(index) = value_index(&arguments, "-o").filter(|_| !has(&arguments, "-E")) else {
         return Err(become_tool(tool, &arguments));

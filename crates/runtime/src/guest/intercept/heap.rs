@@ -87,7 +87,11 @@ intercept! { |real, caller|
     }
 
     fn calloc(count: usize, size: usize) -> usize {
-        allocated(caller, real(), count.wrapping_mul(size))
+        let start = allocated(caller, real(), count.wrapping_mul(size));
+        if start != 0 {
+            memory::zeroed(Caller { deed: &Deed::Zeroing, ..caller }, start, count * size);
+        }
+        start
     }
 
     fn memalign | aligned_alloc (alignment: usize, size: usize) -> usize {

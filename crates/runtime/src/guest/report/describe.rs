@@ -22,9 +22,11 @@ pub fn stack(mut site: SiteId) -> RawStack {
         let (outer, pc) = match sites::node(site) {
             Some(Node::Frame { outer, pc }) => (outer, pc),
             Some(Node::Point { stack: outer, pc, deed, .. }) => {
-                if let Deed::Call(name) | Deed::Free(name) = deed {
-                    stack.intercepted = Some((*name).into());
-                }
+                stack.intercepted = match *deed {
+                    Deed::Call(name) | Deed::Free(name) => Some(name.into()),
+                    Deed::Zeroing => Some("calloc".into()),
+                    Deed::Access(_) | Deed::Range => None,
+                };
                 (outer, pc)
             }
             _ => break,

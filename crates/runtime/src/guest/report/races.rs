@@ -145,6 +145,7 @@ fn event(thread: ThreadId, kind: AccessKind, point: SiteId) -> RawEvent {
     };
     let action = match (deed, kind) {
         (Deed::Free(_), _) => Action::Free,
+        (Deed::Zeroing, _) => Action::Write,
         (_, AccessKind::Read) => Action::Read,
         (_, AccessKind::Write) => Action::Write,
         (_, AccessKind::AtomicRead) => Action::AtomicRead,
