@@ -1,4 +1,5 @@
 // Signals, and control that leaves functions without returning from them.
+// flags: -Wno-infinite-recursion
 #include "support.h"
 #include <setjmp.h>
 #include <signal.h>

@@ -176,7 +176,7 @@ RACE(shared_pointer_guards_only_its_count, "balance")
     in_turn([] { deposit(std::move(first_owner)); }, [] { deposit(std::move(second_owner)); });
 }
 
-OPAQUE static void throw_from_depth(volatile int depth)
+OPAQUE static void throw_from_depth(int depth)
 {
     depth ? throw_from_depth(depth - 1) : throw 1;
     CHECK(depth < 0);

@@ -116,7 +116,10 @@ impl Program {
         let compile = |command: &[&str], flags: &str| {
             let mut build = Command::new(command[0]);
             build.args(&command[1..]).env("UNRACE_CC", compiler).env("UNRACE_CXX", compiler);
-            build.args(["-g", "-O1", "-pthread"]).arg(source).args(flags.split(' '));
+            build
+                .args(["-g", "-O1", "-pthread", "-Wall", "-Werror"])
+                .arg(source)
+                .args(flags.split(' '));
             build.args(settings(&lines, "flags").iter().flat_map(|flags| flags.split(' ')));
             let built = build.current_dir(&program.0).output().unwrap();
             assert!(
