@@ -9,6 +9,7 @@ mod event;
 mod finding;
 mod ids;
 mod message;
+pub mod status;
 
 pub use event::*;
 pub use finding::*;

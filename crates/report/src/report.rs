@@ -5,13 +5,7 @@ use serde::Serialize;
 use std::fmt;
 use unrace_model::Gap;
 
-/// The exit statuses of unrace, besides the program's own.
-pub mod status {
-    pub const USAGE: u8 = 2;
-    pub const FOUND: u8 = 66;
-    pub const INCOMPLETE: u8 = 67;
-    pub const FAILED: u8 = 125;
-}
+pub use unrace_model::status;
 
 #[derive(Debug, Default)]
 pub struct Report {

@@ -12,10 +12,9 @@ use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
+use unrace_model::status::{FAILED, FOUND};
 use unrace_model::{Body, Gap, Message, Process, ProcessId, ThreadId};
 
-const FOUND: u8 = 66;
-const FAILED: u8 = 125;
 /// A reporter that has not answered in this many waits of a tenth of a second is given up.
 const PATIENCE: u32 = 1200;
 
