@@ -19,7 +19,7 @@
     ((condition) ? (void)0 : (dprintf(2, "check failed at line %d: %s\n", __LINE__, #condition), abort()))
 #define OPAQUE __attribute__((noinline, unused))
 
-// Whether a RACE runs as its fixed twin.
+// Whether a RACE or a BUG runs as its fixed twin.
 static bool fixed;
 static void (*chosen)(void);
 
@@ -32,6 +32,7 @@ static void (*chosen)(void);
     } \
     OPAQUE static void name(void)
 #define RACE(name, variable) CORRECT(name)
+#define BUG(name, kind, variable) CORRECT(name)
 
 int main(int count, char **arguments)
 {

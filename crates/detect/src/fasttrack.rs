@@ -58,6 +58,7 @@ impl Analyser for FastTrack {
                         kind: FindingKind::DataRace,
                         analyser: Self::NAME,
                         certainty: Certainty::Observed,
+                        message: None,
                         address: Some(address),
                         events: vec![*event, old.event],
                     });

@@ -14,9 +14,25 @@ pub struct HappensBefore {
 
 impl HappensBefore {
     /// # Panics
-    /// If no event of `thread` has been seen.
+    /// If no event of `thread` has been seen. A host that keeps clocks itself also drops that of a
+    /// thread that has ended.
     pub fn clock(&self, thread: ThreadId) -> &ThreadClock {
         &self.threads[&thread]
+    }
+
+    pub(crate) fn adopt(&mut self, event: &Event, clock: &ThreadClock) {
+        let is_access = matches!(event.operation, Operation::Access { .. } | Operation::Proceed);
+        match self.threads.get(&event.thread) {
+            // Whatever the thread has learnt since, it learnt in an event.
+            Some(known) if is_access && known.latest() == clock.latest() => {}
+            _ => drop(self.threads.insert(event.thread, clock.clone())),
+        }
+    }
+
+    pub(crate) fn drop_if_ended(&mut self, event: &Event) {
+        if event.operation == Operation::End {
+            self.threads.remove(&event.thread);
+        }
     }
 
     pub(crate) fn acquire(&mut self, event: &Event) {
@@ -27,7 +43,7 @@ impl HappensBefore {
         let thread = started(&mut self.threads, event.thread);
         match event.operation {
             Operation::Join(_) => thread.learn(&joined.unwrap_or_default()),
-            Operation::Lock(lock, mode) => {
+            Operation::Lock(lock, mode) | Operation::TryLock(lock, mode) => {
                 self.locks.entry(lock).or_default().acquire(thread, mode)
             }
             Operation::Atomic { address, effect, order, .. } => {

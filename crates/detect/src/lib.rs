@@ -11,7 +11,7 @@ mod slots;
 pub mod sync;
 mod thread_clock;
 
-pub use analyser::{Analyser, Analysis, Finding};
+pub use analyser::{Analyser, Analysis, Finding, Note};
 pub use clock::{Epoch, Slot, Tick, VectorClock};
 pub use fasttrack::FastTrack;
 pub use happens_before::HappensBefore;

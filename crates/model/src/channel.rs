@@ -5,10 +5,11 @@
 //! that is killed leaves a record that the reader can step over. Sleeping and waking are left to
 //! the two sides, which use futexes on [`Channel::doorbell`] and [`Record::state`].
 
-use crate::{ProcessId, ThreadId};
+use crate::{ProcessId, Settings, ThreadId};
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
+use serde::{Serialize, de::DeserializeOwned};
 
 /// Names a file that holds the channel, such as `/proc/PID/fd/N`.
 pub const ENVIRONMENT_VARIABLE: &str = "UNRACE_CHANNEL";
@@ -16,7 +17,7 @@ pub const ENVIRONMENT_VARIABLE: &str = "UNRACE_CHANNEL";
 pub const SIZE: usize = 1 << 30;
 
 /// Changes with the layout below and with the encoding of messages.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MAGIC: u32 = u32::from_le_bytes(*b"unrc");
 const FIRST_RECORD: usize = 64;
 
@@ -31,12 +32,15 @@ struct Header {
     next_thread: AtomicU32,
     /// No free record starts before this offset.
     tail_hint: AtomicU32,
+    /// The offset of the record with the run's settings, or zero.
+    settings: AtomicU32,
 }
 
 #[repr(C)]
 struct RecordHeader {
     length: AtomicU32,
     state: AtomicU32,
+    /// For a question: the offset of the reply.
     repeats: AtomicU64,
 }
 
@@ -57,6 +61,8 @@ pub const UNANSWERED: u32 = 1;
 const CONTINUE: u32 = 2;
 const FAIL_AT_EXIT: u32 = 3;
 const HALT: u32 = 4;
+/// Written by the reporter, and so no message.
+const FROM_REPORTER: u32 = 5;
 
 /// Why a mapping cannot be used as a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,14 +129,40 @@ impl Channel {
 
     /// Writes a record and rings the doorbell. A full channel counts a loss instead.
     pub fn append(self, payload: &[u8]) -> Option<Record> {
+        let record = self.write(payload, UNANSWERED)?;
+        self.header.doorbell.fetch_add(1, Release);
+        Some(record)
+    }
+
+    /// Before any process joins the run.
+    pub fn set_settings(self, settings: &Settings) {
+        self.header.settings.store(self.leave(settings), Release);
+    }
+
+    pub fn settings(self) -> Option<Settings> {
+        self.pick_up(self.header.settings.load(Acquire) as usize)
+    }
+
+    /// Returns the offset of the value, or zero if the channel is full.
+    fn leave(self, value: &impl Serialize) -> u32 {
+        // The extra byte keeps an empty value from being an empty record.
+        let payload = postcard::to_allocvec(&(value, 0_u8)).expect("every value has an encoding");
+        self.write(&payload, FROM_REPORTER).map_or(0, |record| (record.address - self.base) as u32)
+    }
+
+    fn pick_up<T: DeserializeOwned>(self, offset: usize) -> Option<T> {
+        let record = self.claimed_at(offset).filter(|_| offset >= FIRST_RECORD)?;
+        postcard::from_bytes(&record.payload()?).ok()
+    }
+
+    fn write(self, payload: &[u8], state: u32) -> Option<Record> {
         let record = self.claim(payload.len()).or_else(|| {
             self.count_loss();
             None
         })?;
         // SAFETY: `claim` gave this writer alone room for the payload.
         unsafe { record.payload_start().copy_from_nonoverlapping(payload.as_ptr(), payload.len()) };
-        record.header.state.store(UNANSWERED, Release);
-        self.header.doorbell.fetch_add(1, Release);
+        record.header.state.store(state, Release);
         Some(record)
     }
 
@@ -149,10 +181,16 @@ impl Channel {
         }
     }
 
-    /// The record after `previous`, or the first one, once a writer has claimed it.
+    /// The first record from a process after `previous`, once its writer has claimed it.
     pub fn record_after(self, previous: Option<Record>) -> Option<Record> {
-        let offset = previous
-            .map_or(FIRST_RECORD, |record| end_of(record.address - self.base, record.length));
+        let after =
+            |record: &Record| self.claimed_at(end_of(record.address - self.base, record.length));
+        let next = previous.as_ref().map_or_else(|| self.claimed_at(FIRST_RECORD), after);
+        core::iter::successors(next, after)
+            .find(|record| record.header.state.load(Acquire) != FROM_REPORTER)
+    }
+
+    fn claimed_at(self, offset: usize) -> Option<Record> {
         let length = self.record_at(offset, 0)?.header.length.load(Acquire);
         self.record_at(offset, length as usize).filter(|_| length > 0)
     }
@@ -165,7 +203,7 @@ impl Channel {
         let address = self.base + offset;
         // SAFETY: aligned and inside the mapping; every bit pattern is a valid header.
         let header = unsafe { &*core::ptr::with_exposed_provenance(address) };
-        Some(Record { header, address, length })
+        Some(Record { channel: self, header, address, length })
     }
 }
 
@@ -175,6 +213,7 @@ fn end_of(offset: usize, length: usize) -> usize {
 
 #[derive(Clone, Copy)]
 pub struct Record {
+    channel: Channel,
     header: &'static RecordHeader,
     address: usize,
     length: usize,
@@ -215,6 +254,15 @@ impl Record {
             HALT => Some(Answer::Halt(status)),
             _ => None,
         }
+    }
+
+    /// For a question, before its answer is set.
+    pub fn set_reply(self, reply: &impl Serialize) {
+        self.header.repeats.store(self.channel.leave(reply).into(), Release);
+    }
+
+    pub fn reply<T: DeserializeOwned>(self) -> Option<T> {
+        self.channel.pick_up(self.header.repeats.load(Acquire) as usize)
     }
 
     /// How often the finding recurred after it was sent. Kept here so that it outlives a crash.

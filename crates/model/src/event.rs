@@ -1,6 +1,6 @@
 //! What a program does, as analysers see it.
 
-use crate::{Address, StackId, ThreadId};
+use crate::{Address, FunctionId, StackId, ThreadId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Event {
@@ -9,6 +9,9 @@ pub struct Event {
     pub operation: Operation,
 }
 
+/// An event that lets others go on (`Unlock`, `Release`, `Spawn`, `End`), and a plain access, is
+/// told just before it happens. One that may have waited (`Lock`, `Acquire`, `Join`), and an atomic
+/// operation, is told just after.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Access {
@@ -32,6 +35,50 @@ pub enum Operation {
         order: MemoryOrder,
     },
     Fence(MemoryOrder),
+    /// The thread has been held up since its last `Access`, and now makes it.
+    Proceed,
+    /// Memory is given back. The write that this counts as has been told already.
+    Free {
+        address: Address,
+        size: u64,
+    },
+    Start,
+    End,
+    /// As `Lock`, by a call that would not have waited for ever.
+    TryLock(Address, LockMode),
+    /// A lock or another object was set up: it is not the one that was at its address before.
+    Create(Address),
+    Destroy(Address),
+    /// The thread is about to make a call that may wait. It may fail, too.
+    Attempt(Target),
+    /// It has found that it must wait, without a time limit.
+    Block(Target),
+    /// Not of a lock or a thread: a post, a signal, an arrival.
+    Release(Target),
+    Acquire(Target),
+    /// The first six integer or pointer arguments of a function that an analyser has asked for.
+    Call {
+        function: FunctionId,
+        arguments: [u64; 6],
+    },
+    /// No result if an exception or a cancellation ended the call.
+    Return {
+        function: FunctionId,
+        result: Option<u64>,
+    },
+}
+
+/// What a thread synchronises with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Lock(Address, LockMode),
+    Condition(Address),
+    Semaphore(Address),
+    Barrier(Address),
+    Futex(Address),
+    Thread(ThreadId),
+    /// A pipe, a signal, a one-time initialisation or an annotation. The address may be made up.
+    Other(Address),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,6 +8,26 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "kebab-case")]
 pub enum FindingKind {
     DataRace,
+    /// A hang that happened.
+    Deadlock,
+    /// A hang that could happen.
+    LockOrder,
+    Atomicity,
+    Misuse,
+    Assertion,
+}
+
+impl FindingKind {
+    pub const fn in_words(self) -> &'static str {
+        match self {
+            Self::DataRace => "data race",
+            Self::Deadlock => "deadlock",
+            Self::LockOrder => "lock-order inversion",
+            Self::Atomicity => "atomicity violation",
+            Self::Misuse => "lock misuse",
+            Self::Assertion => "failed assertion",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -29,6 +49,19 @@ pub enum Action {
     AtomicRead,
     AtomicWrite,
     Free,
+    /// Took a lock, and holds it at the thread's next event in the finding.
+    Hold,
+    /// Asked for a lock.
+    Lock,
+    Unlock,
+    Destroy,
+    /// Is waiting, or began to.
+    Wait,
+    /// The thread ended.
+    Exit,
+    Call,
+    /// Anything else: the thread was here.
+    Run,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +69,8 @@ pub struct RawFinding {
     pub kind: FindingKind,
     pub analyser: String,
     pub certainty: Certainty,
+    /// What is wrong, as one clause, where the kind and the events do not say it.
+    pub message: Option<String>,
     pub location: Option<RawLocation>,
     /// For a data race: the later access, then the earlier one.
     pub events: Vec<RawEvent>,
@@ -51,6 +86,21 @@ pub struct RawEvent {
     pub thread: ThreadId,
     pub stack: RawStack,
     pub locks: Vec<RawLock>,
+    /// Absent for an access to the finding's own location.
+    pub target: Option<RawTarget>,
+}
+
+/// What an event is done to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RawTarget {
+    Memory(RawLocation),
+    Lock(RawLocation, LockMode),
+    Condition(RawLocation),
+    Semaphore(RawLocation),
+    Barrier(RawLocation),
+    Futex(RawLocation),
+    Thread(ThreadId),
+    Function { name: String, arguments: Vec<u64> },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -29,3 +29,7 @@ id! {
     /// A call stack, in the table of whoever produced the event.
     StackId(u32)
 }
+id! {
+    /// A function whose calls are events: its index in [`crate::Settings::functions`].
+    FunctionId(u32)
+}

@@ -9,9 +9,11 @@ mod event;
 mod finding;
 mod ids;
 mod message;
+mod settings;
 pub mod status;
 
 pub use event::*;
 pub use finding::*;
 pub use ids::*;
 pub use message::*;
+pub use settings::*;

@@ -1,7 +1,7 @@
 //! What a watched process tells the reporter. Each message stands alone, so the reporter needs no
 //! history of a process to understand it.
 
-use crate::{Address, ProcessId, RawFinding};
+use crate::{Address, ProcessId, RawEvent, RawFinding, RawThread};
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,11 @@ pub enum Body {
     Gap(Gap),
     /// A program that started its own reporter is about to exit, and waits for the summary.
     Exiting,
+    /// The run's time is up. Each live thread is an event, which waits or runs.
+    Stacks {
+        events: Vec<RawEvent>,
+        threads: Vec<RawThread>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -28,6 +33,8 @@ pub enum Gap {
     TooManyThreads { limit: u32 },
     /// The runtime failed, and ended the process.
     RuntimeFailed,
+    /// The search for cycles of locks was given up.
+    TooManyLockOrders,
 }
 
 /// Paths and texts are bytes, as the kernel gives them.

@@ -64,6 +64,7 @@ impl Incomplete {
             Self::NothingWatched => "nothing-watched",
             Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
             Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
+            Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
             Self::StillRunning(_) => "still-running",
@@ -89,6 +90,11 @@ impl fmt::Display for Incomplete {
                 out,
                 "unrace's runtime failed and ended a process. If memory did not run out, this is \
                  a bug in unrace: please report it"
+            ),
+            Self::Gap(Gap::TooManyLockOrders) => write!(
+                out,
+                "locks were nested in too many conflicting orders to search them all for a cycle. \
+                 Run a smaller test, or leave goodlock out of --detect"
             ),
             Self::LostMessages(count) => write!(
                 out,

@@ -52,7 +52,7 @@ impl Reporter {
                 self.note(Incomplete::Gap(*gap));
                 Answer::Continue
             }
-            Body::Watching | Body::Exiting => Answer::Continue,
+            Body::Watching | Body::Exiting | Body::Stacks { .. } => Answer::Continue,
         };
         if is_refused { Answer::Halt(status::USAGE) } else { answer }
     }

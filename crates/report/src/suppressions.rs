@@ -73,6 +73,7 @@ impl Suppressions {
                 finding.events.iter().any(|event| self.hides_access(&event.stack))
                     || finding.location.as_ref().is_some_and(|at| self.hides_global(&at.memory))
             }
+            _ => false,
         }
     }
 

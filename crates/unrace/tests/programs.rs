@@ -2,12 +2,14 @@
 //!
 //! `CORRECT(name)` must be clean. `RACE(name, "variable")` must give one finding, on a variable or
 //! field of that name and with both accesses on lines that end in `// HERE`; its fixed twin must be
-//! clean. Comments above a case ask for more:
+//! clean. `BUG(name, "kind", "variable")` is the same for any kind of finding: all its events that
+//! have a stack must be on such lines. Comments above a case ask for more:
 //!
 //! | comment | meaning |
 //! |---|---|
 //! | `report: POINTER = VALUE` | the finding has this value at this JSON pointer |
 //! | `findings: N` | this many findings, not one |
+//! | `options: WORDS` | for `unrace run`; `{source}` is the folder of the programs |
 //! | `before: COMMANDS` | for the shell that starts the program |
 //! | `direct` | it is also started without `unrace run` |
 //! | `fails: TEXT` | the runtime gives up, and says this |
@@ -23,6 +25,7 @@ use std::{env, fs};
 use tempfile::TempDir;
 
 const UNRACE: &str = env!("CARGO_BIN_EXE_unrace");
+const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/programs");
 const FOUND: i32 = 66;
 const FAILED: i32 = 125;
 
@@ -37,10 +40,9 @@ fn built_by_clang() {
 }
 
 fn check_all(c_compiler: &str, cxx_compiler: &str) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/programs");
     let only = env::var_os("UNRACE_TEST_PROGRAM");
     let (mut faults, mut runs) = (Vec::new(), 0);
-    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path()) {
         let (compiler, driver) = match path.extension().and_then(|suffix| suffix.to_str()) {
             _ if only.as_ref().is_some_and(|only| !path.ends_with(only)) => continue,
             Some("c") => (c_compiler, "cc"),
@@ -78,7 +80,8 @@ fn check_all(c_compiler: &str, cxx_compiler: &str) {
 
 struct Case<'a> {
     name: &'a str,
-    /// Present for a race; empty if the memory has no name.
+    kind: &'a str,
+    /// Present for a bug; empty if the memory has no name.
     variable: Option<&'a str>,
     comments: Vec<&'a str>,
 }
@@ -86,12 +89,19 @@ struct Case<'a> {
 fn cases_in(text: &str) -> Vec<Case<'_>> {
     let lines: Vec<_> = text.lines().collect();
     let case_at = |index: usize| {
-        let rest = lines[index].strip_prefix("RACE(").or(lines[index].strip_prefix("CORRECT("))?;
+        let (form, rest) = lines[index].split_once('(')?;
         let heading = rest.split(')').next()?;
+        let mut quoted = heading.split('"').skip(1).step_by(2);
+        let kind = match form {
+            "BUG" => quoted.next()?,
+            "RACE" | "CORRECT" => "data-race",
+            _ => return None,
+        };
         let above = lines[..index].iter().rev().copied();
         Some(Case {
             name: heading.split(',').next()?,
-            variable: heading.split('"').nth(1),
+            kind,
+            variable: quoted.next(),
             comments: above.take_while(|line| line.starts_with("//")).collect(),
         })
     };
@@ -169,9 +179,12 @@ impl Program {
         if case.comments.contains(&"// direct") {
             let status = self.run(&[], case, is_buggy);
             ensure(status == Some(wanted_status), format!("started directly, status {status:?}"))?;
-            ensure(self.output().contains("data race on") == is_buggy, "started directly")?;
+            ensure(self.output().contains("unrace: found") == is_buggy, "started directly")?;
         }
-        let status = self.run(&[UNRACE, "run", "--json=report.json", "--"], case, is_buggy);
+        let options = settings(&case.comments, "options").join(" ").replace("{source}", FOLDER);
+        let mut launcher = vec![UNRACE, "run", "--json=report.json"];
+        launcher.extend(options.split_whitespace().chain(["--"]));
+        let status = self.run(&launcher, case, is_buggy);
         ensure(status == Some(wanted_status), format!("status {status:?}"))?;
         // The status of a finding would hide a failed check of the program's own.
         ensure(!self.output().contains("check failed"), "the program misbehaved")?;
@@ -193,10 +206,14 @@ fn check_findings(case: &Case, findings: &[Value]) -> Result<(), String> {
     for finding in findings {
         let variable = finding["variable"].as_str().unwrap_or_default();
         ensure(variable.contains(case.variable.unwrap()), format!("variable `{variable}`"))?;
-        for event in [&finding["events"][0], &finding["events"][1]] {
+        ensure(finding["kind"] == case.kind, format!("a finding of kind {}", finding["kind"]))?;
+        let events = finding["events"].as_array().unwrap().iter();
+        let events: Vec<_> = events.filter(|event| event["stack"][0].is_object()).collect();
+        ensure(events.len() >= if case.kind == "data-race" { 2 } else { 1 }, "too few stacks")?;
+        for event in events {
             let mut frames = event["stack"].as_array().unwrap().iter();
             let site = frames.find(|frame| frame["system"] != true && frame["intercepted"] != true);
-            ensure(site.is_some_and(is_marked), format!("an access is at {site:?}"))?;
+            ensure(site.is_some_and(is_marked), format!("an event is at {site:?}"))?;
         }
         for expectation in settings(&case.comments, "report") {
             let (pointer, wanted) = expectation.split_once(" = ").unwrap();

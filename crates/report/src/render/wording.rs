@@ -12,9 +12,7 @@ pub fn counted(count: u64, noun: &str) -> String {
 }
 
 pub fn kind(kind: FindingKind) -> &'static str {
-    match kind {
-        FindingKind::DataRace => "data race",
-    }
+    kind.in_words()
 }
 
 /// What the finding is about: `account.balance`, or "a heap block of 16 bytes".
@@ -57,6 +55,14 @@ pub fn access(finding: &Finding, index: usize) -> String {
         Action::AtomicRead => "atomic read",
         Action::AtomicWrite => "atomic write",
         Action::Free => "free",
+        Action::Hold => "hold",
+        Action::Lock => "lock",
+        Action::Unlock => "unlock",
+        Action::Destroy => "destroy",
+        Action::Wait => "wait",
+        Action::Exit => "exit",
+        Action::Call => "call",
+        Action::Run => "run",
     };
     let when = if index == 0 { "" } else { "earlier " };
     let size = event.size.map(|size| format!(" of {}", counted(size, "byte"))).unwrap_or_default();

@@ -20,6 +20,11 @@ pub struct Caller {
     pub deed: &'static Deed,
 }
 
+impl Caller {
+    /// Its site is the innermost watched call.
+    pub const UNKNOWN: Self = Self { pc: 0, deed: &Deed::Range };
+}
+
 /// Defines the symbol `$symbol`, which runs `$target` with a [`ReturnAddress`] after its arguments.
 macro_rules! entry_stub {
     ($binding:literal, $symbol:expr, $target:path) => {

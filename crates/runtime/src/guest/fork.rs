@@ -3,16 +3,18 @@
 //! Locks on rare paths are held across the fork. Locks on hot paths cannot be: their waiters may
 //! hold locks of the C library that `fork` needs next. What those guard is repaired in the child.
 
+use super::caller::Caller;
 use super::modules::MODULES;
 use super::regions::REGIONS;
 use super::thread::registry::{self, REGISTRY};
 use super::thread::{self, local};
-use super::{report, sync};
+use super::{report, stream, sync};
 use crate::base::heap;
 use crate::{shadow, sites};
 use core::ffi::c_int;
 use core::mem::forget;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use unrace_model::Operation;
 
 /// The thread that has prepared a fork, by its thread-local block, and how often over: a program
 /// may announce a fork that we also see.
@@ -93,11 +95,13 @@ unsafe fn in_child() {
         sites::recover_after_fork();
         shadow::recover_after_fork();
         sync::recover_after_fork();
+        stream::restart_after_fork();
         in_parent();
     }
     thread::enter(|thread| {
         report::begin_child_process();
         registry::lock().keep_only(thread);
         thread::update_recording(thread);
+        stream::emit(thread, Caller::UNKNOWN, || Operation::Start);
     });
 }

@@ -2,12 +2,13 @@
 
 use super::caller::Caller;
 use super::modules::{self, Code};
-use super::thread::{self, Thread, local, points};
-use super::{regions, sync};
+use super::thread::{self, DIVERTS, RECORDS, Thread, local, points};
+use super::{regions, stream, sync};
 use crate::base::{kernel, layout};
 use crate::shadow::{self, Block, Kind, Route};
 use crate::sites::Deed;
 use core::ops::Range;
+use unrace_model::{AccessKind, Operation};
 
 /// A range is probed at this distance for memory that is not there.
 const PROBED: usize = 1 << 20;
@@ -18,7 +19,8 @@ const ZEROED: usize = 4096;
 #[inline(always)]
 pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
     let local = local();
-    if local.is_recording() {
+    let mode = local.mode();
+    if mode == RECORDS {
         // The program's own access comes after the claim, and would wait for memory a second time.
         layout::prefetch(address);
         shadow::prefetch(address);
@@ -28,6 +30,25 @@ pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
             Route::Merge => access_briefly::<K, SIZE, true>(address, pc),
             Route::Full => access_unless_repeat::<K, SIZE>(address, pc),
         }
+    } else if mode != 0 {
+        access_diverted::<K, SIZE>(address, pc);
+    }
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn access_diverted<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    if stream::access(Caller { pc, deed: Deed::access(SIZE) }, address, SIZE, K::KIND) {
+        access_unless_repeat::<K, SIZE>(address, pc);
+    }
+}
+
+/// Whether shadow memory is to record an access to a range. Tells the stream of it, if that is on.
+#[inline(always)]
+fn is_to_record(caller: Caller, range: &Range<usize>, kind: AccessKind) -> bool {
+    match local().mode() {
+        mode if mode & DIVERTS == 0 => mode == RECORDS,
+        _ => stream::access(caller, range.start, range.len(), kind),
     }
 }
 
@@ -86,7 +107,7 @@ pub fn sweep<K: Kind>(start: usize, length: usize, size: usize, pc: usize) {
     }
     shadow::prefetch(start);
     let end = start.saturating_add(length);
-    if local().is_recording()
+    if is_to_record(Caller { pc, deed: Deed::access(size) }, &(start..end), K::KIND)
         && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
     {
         record_new::<K>(start..end, size, pc);
@@ -122,7 +143,7 @@ fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
     shadow::prefetch(start);
     let end = if size > PROBED { end_of_mapped(start, size) } else { start.saturating_add(size) };
     if start < end
-        && local().is_recording()
+        && is_to_record(caller, &(start..end), K::KIND)
         && modules::code_at(caller.pc) != Code::Unwatched
         && let Some(start) = shadow::skip_repeats::<K>(local().key.get(), &(start..end))
     {
@@ -156,14 +177,22 @@ pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, a
 /// Drops all that is known about a range, which is about to be used anew.
 #[inline]
 pub fn forget(thread: &mut Thread, start: usize, size: usize) {
+    tell_fresh(thread, start, size);
     thread.recorder.forget(start, size);
     sync::forget_objects(thread, start, size);
 }
 
 /// As [`forget`], for a range that goes back to the kernel.
 pub fn discard(thread: &mut Thread, start: usize, size: usize) {
+    tell_fresh(thread, start, size);
     thread.recorder.discard(start, size);
     sync::forget_objects(thread, start, size);
+}
+
+#[inline(always)]
+fn tell_fresh(thread: &mut Thread, start: usize, size: usize) {
+    let (address, size) = (stream::address(start), size as u64);
+    stream::emit(thread, Caller::UNKNOWN, || Operation::Fresh { address, size });
 }
 
 /// A heap block, as its allocator describes it.
@@ -203,7 +232,8 @@ pub fn zeroed(caller: Caller, start: usize, size: usize) {
 /// a way that we cannot see.
 #[inline]
 pub fn about_to_free(caller: Caller, block: Allocation) {
-    if local().is_recording() && modules::is_watched(caller.pc) {
+    let range = block.start..block.start + block.usable;
+    if modules::is_watched(caller.pc) && is_to_record(caller, &range, AccessKind::Write) {
         shadow::prefetch(block.start);
         thread::enter_to_record(|thread| {
             let point = thread.point_of_call(caller, true);
@@ -211,6 +241,8 @@ pub fn about_to_free(caller: Caller, block: Allocation) {
             thread.recorder.free(block.start, block.usable, point);
         });
     }
+    let (address, size) = (stream::address(block.start), block.usable as u64);
+    stream::tell(caller, || Operation::Free { address, size });
 }
 
 /// After the races of [`about_to_free`] are reported, and before the allocator has the block back.

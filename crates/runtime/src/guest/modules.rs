@@ -99,6 +99,13 @@ pub fn is_known(address: Address) -> bool {
         .any(|loaded| (loaded.module.start..loaded.module.end).contains(&address))
 }
 
+/// A library that is not watched gives no sign when it is loaded, until its code turns up.
+pub fn learn_of<'a>(mut code: impl Iterator<Item = &'a Address>) {
+    if !code.all(|&pc| is_known(pc)) {
+        refresh(Moment::Later);
+    }
+}
+
 /// The bias of the module whose thread-local data lies this far below the thread pointer, and the
 /// offset in that data.
 pub fn thread_local_at(distance: usize) -> Option<(Address, usize)> {

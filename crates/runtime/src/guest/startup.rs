@@ -1,6 +1,6 @@
 //! Sets the runtime up before any constructor of the program or its libraries runs.
 
-use super::{fork, intercept, modules, report, thread};
+use super::{fork, intercept, modules, report, settings, stream, thread};
 use crate::base::{kernel, layout};
 use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -53,6 +53,8 @@ extern "C" fn start(_: c_int, arguments: Strings, environment: Strings) {
     restore_unlimited_stack();
     report::connect(environment);
     report::describe_process(arguments, environment);
+    settings::load();
+    stream::start();
     modules::refresh(modules::Moment::Start);
     fork::install_handlers();
     intercept::install_exit_handler();

@@ -19,6 +19,8 @@ const MORE: u64 = 1 << 16;
 const ATOMIC: u64 = 1 << 17;
 /// Set in keys only, so that a mask with this bit matches no entry.
 const NEVER: u64 = 1 << 18;
+/// Under this mask, no access is a repeat.
+pub const NO_REPEAT: u64 = NEVER;
 /// Only on a word's first entry, if that is plain. It can then grow, or be replaced, with no look at
 /// the others. Whoever next reads those removes what the first has come to stand in for.
 const FOLLOWS_ALL: u64 = 1 << 19;
@@ -36,7 +38,7 @@ pub struct Entry(pub u64);
 /// The bits in which an entry must equal a thread's key for a plain access to be a repeat.
 pub const fn repeat_mask(offset: usize, size: usize, writes: bool) -> u64 {
     if offset + size > 8 {
-        return NEVER;
+        return NO_REPEAT;
     }
     EPOCH | ATOMIC | byte_bits((((1_u32 << size) - 1) << offset) as u8, writes)
 }

@@ -21,7 +21,7 @@ mod span;
 mod tail;
 mod update;
 
-pub use entry::{Entry, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
+pub use entry::{Entry, NO_REPEAT, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
 pub use forget::{Block, block_before, mark_block};
 pub use range::{AtomicRead, AtomicWrite, Kind, Read, Write, is_repeat, skip_repeats};
 pub use recorder::{Race, Recorder, add_orphan, clear_orphans};

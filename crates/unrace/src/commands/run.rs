@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 use std::{env, thread};
+use unrace_model::{AnalyserName, Settings};
 use unrace_report::render::{Console, Text};
 use unrace_report::{Incomplete, Reporter, Suppressions, check_tsan_options, status};
 
@@ -27,7 +28,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     suppressions: Vec<PathBuf>,
     /// The analysers to run, separated by commas
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "fasttrack")]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "fasttrack,goodlock")]
     detect: Vec<Analyser>,
     /// A program built by `unrace cc`, or a script that starts such programs, and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
@@ -38,6 +39,17 @@ pub struct Arguments {
 enum Analyser {
     /// Data races, by happens-before
     Fasttrack,
+    /// Orders of locks that could deadlock
+    #[value(alias = "lock-order")]
+    Goodlock,
+}
+
+fn settings(arguments: &Arguments) -> Settings {
+    let analysers = arguments.detect.iter().map(|analyser| match analyser {
+        Analyser::Fasttrack => AnalyserName::FastTrack,
+        Analyser::Goodlock => AnalyserName::Goodlock,
+    });
+    Settings { analysers: analysers.collect(), ..Settings::default() }
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
@@ -50,7 +62,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     inputs.extend(arguments.command.first().map(PathBuf::from));
     let outputs = Outputs::open(arguments.json.as_deref(), arguments.sarif.as_deref(), &inputs)?;
 
-    let mut inbox = Inbox::create()?;
+    let mut inbox = Inbox::create(&settings(arguments))?;
     let mut reporter = Reporter::new(suppressions);
     let program = Program::start(&arguments.command, &inbox)?;
     let ending =

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::{io, mem, process, ptr};
 use unrace_model::channel::{self, Answer, Channel, Record};
-use unrace_model::{Message, ProcessId};
+use unrace_model::{Message, ProcessId, Settings};
 
 const INHERITED_DESCRIPTOR: i32 = 3;
 
@@ -22,7 +22,7 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn create() -> Result<Self, Failure> {
+    pub fn create(settings: &Settings) -> Result<Self, Failure> {
         let create = || {
             // SAFETY: the name is a C string.
             let descriptor = unsafe { libc::memfd_create(c"unrace".as_ptr(), libc::MFD_CLOEXEC) };
@@ -43,6 +43,7 @@ impl Inbox {
             ))
         })?;
         inbox.channel.format();
+        inbox.channel.set_settings(settings);
         inbox.channel.set_reporter(ProcessId(process::id()));
         Ok(inbox)
     }

@@ -48,7 +48,7 @@ impl Arguments {
 
 /// Gives up at a numbered argument or an unknown conversion, after which the list is a guess.
 fn read_format(caller: Caller, format: usize, arguments: *const Arguments) -> Option<()> {
-    local().is_recording().then(|| read_string(caller, format))?;
+    local().is_watching().then(|| read_string(caller, format))?;
     // SAFETY: the library is about to read the same, and takes arguments as the format says.
     let (mut letters, mut arguments) = unsafe { (c_string(format).iter().copied(), *arguments) };
     loop {

@@ -84,7 +84,7 @@ fn transmit(caller: Caller, file: c_int, buffers: Buffers, real: impl FnOnce() -
 pub fn about_to_send(caller: Caller, file: c_int, buffers: Buffers) {
     /// A pipe or socket takes only a part of a large buffer at a time.
     const CHECKED: usize = 1 << 20;
-    if local().is_recording() && buffers.is_valid() {
+    if local().is_watching() && buffers.is_valid() {
         buffers.access(caller, memory::read, CHECKED);
     }
     sending(file);

@@ -2,19 +2,23 @@
 
 use super::{intercept, on_success};
 use crate::guest::caller::Caller;
+use crate::guest::stream;
 use crate::guest::sync::{self, locks};
 use core::ffi::c_int;
 use unrace_model::LockMode::{self, Exclusive, Shared};
+use unrace_model::{Operation, Target};
 
 #[inline(always)]
 fn take(caller: Caller, lock: usize, mode: LockMode, real: impl FnOnce() -> c_int) -> c_int {
     locks::about_to_lock(lock);
+    stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(lock), mode)));
     on_success(real(), || locks::locked(caller, lock, mode, 1))
 }
 
 #[inline(always)]
 fn take_mutex(caller: Caller, mutex: usize, real: impl FnOnce() -> c_int) -> c_int {
     locks::about_to_lock(mutex);
+    stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(mutex), Exclusive)));
     let result = real();
     if (result == 0 || result == libc::EOWNERDEAD) && !is_nested(mutex) {
         locks::locked(caller, mutex, Exclusive, 1);

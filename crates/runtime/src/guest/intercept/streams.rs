@@ -57,7 +57,7 @@ impl Stream {
     /// Before `size` bytes are written. Nothing is sent while they fit into the buffer.
     pub fn putting(self, size: usize) {
         let room = field!(self, write_end).saturating_sub(field!(self, write_position));
-        if size > room && local().is_recording() {
+        if size > room && local().is_watching() {
             descriptors::sending(field!(self, descriptor));
         }
     }
@@ -72,7 +72,7 @@ impl Stream {
     pub fn getting<R>(self, size: usize, real: impl FnOnce() -> R) -> R {
         let buffered = field!(self, read_end).saturating_sub(field!(self, read_position));
         let result = real();
-        if size > buffered && local().is_recording() {
+        if size > buffered && local().is_watching() {
             descriptors::received(field!(self, descriptor));
         }
         result

@@ -20,14 +20,14 @@ pub fn size_within(string: usize, limit: usize) -> usize {
 }
 
 pub fn read_string(caller: Caller, string: usize) {
-    if string != 0 && local().is_recording() {
+    if string != 0 && local().is_watching() {
         read(caller, string, size_of_string(string));
     }
 }
 
 #[inline(always)]
 fn copying(caller: Caller, to: usize, from: usize, size: usize) {
-    if local().is_recording() {
+    if local().is_watching() {
         shadow::prefetch(to);
         read(caller, from, size);
         write(caller, to, size);
@@ -43,7 +43,7 @@ fn comparing(
     limit: usize,
     stops: impl Fn(u8, u8) -> bool,
 ) {
-    if local().is_recording() {
+    if local().is_watching() {
         // SAFETY: the function reads these bytes too.
         let byte =
             |string: usize, index| unsafe { (string as *const u8).add(index).read_volatile() };

@@ -4,11 +4,12 @@ use super::signals::{self, SignalSet};
 use super::strings::strnlen;
 use super::{c_string, intercept, on_success};
 use crate::guest::caller::Caller;
-use crate::guest::memory;
 use crate::guest::thread::{self, Unborn};
+use crate::guest::{memory, stream};
 use alloc::boxed::Box;
 use core::ffi::c_int;
 use libc::{pthread_attr_t, pthread_t};
+use unrace_model::{Operation, Target};
 
 /// C11's routines return an `int`, which passes through the same register.
 type Routine = extern "C" fn(usize) -> usize;
@@ -77,9 +78,10 @@ fn create(
     result
 }
 
-fn join(handle: pthread_t, real: impl FnOnce() -> c_int) -> c_int {
-    let id = thread::id_of(handle);
-    on_success(real(), || id.into_iter().for_each(thread::joined))
+fn join(caller: Caller, handle: pthread_t, real: impl FnOnce() -> c_int) -> c_int {
+    let Some(id) = thread::id_of(handle) else { return real() };
+    stream::tell(caller, || Operation::Attempt(Target::Thread(id)));
+    on_success(real(), || thread::joined(caller, id))
 }
 
 intercept! { |real, caller|
@@ -96,15 +98,15 @@ intercept! { |real, caller|
     }
 
     fn pthread_join | pthread_tryjoin_np | thrd_join (handle: pthread_t, result: usize) -> c_int {
-        join(handle, real)
+        join(caller, handle, real)
     }
 
     fn pthread_timedjoin_np(handle: pthread_t, result: usize, deadline: usize) -> c_int {
-        join(handle, real)
+        join(caller, handle, real)
     }
 
     fn pthread_clockjoin_np(handle: pthread_t, result: usize, clock: c_int, deadline: usize) -> c_int {
-        join(handle, real)
+        join(caller, handle, real)
     }
 
     fn pthread_detach | thrd_detach (handle: pthread_t) -> c_int {

@@ -1,15 +1,16 @@
 //! Spells out sites, addresses and threads for a finding.
 
+use crate::guest::caller::Caller;
 use crate::guest::modules;
 use crate::guest::regions::{self, Kind};
 use crate::guest::thread::registry::{self, Origin, Running};
 use crate::guest::thread::{calls, local};
 use crate::shadow::{self, Block};
 use crate::sites::{self, Deed, Node, SiteId};
-use alloc::{string::String, vec::Vec};
+use alloc::{collections::BTreeSet, string::String, vec::Vec};
 use unrace_model::{
-    Address, LockMode, Provenance, RawFinding, RawLocation, RawLock, RawStack, RawThread, Region,
-    StackFrame, ThreadId, ThreadOrigin,
+    AccessKind, Action, Address, LockMode, Provenance, RawEvent, RawLocation, RawLock, RawStack,
+    RawTarget, RawThread, Region, StackFrame, ThreadId, ThreadOrigin,
 };
 
 const FRAME_LIMIT: usize = 256;
@@ -31,7 +32,7 @@ pub fn stack(mut site: SiteId) -> RawStack {
             }
             _ => break,
         };
-        stack.frames.push(Address(pc as u64));
+        stack.frames.extend((pc != Caller::UNKNOWN.pc).then_some(Address(pc as u64)));
         site = outer;
     }
     stack.truncated = site != SiteId::NONE;
@@ -45,6 +46,18 @@ pub fn complete_from_live_calls(stack: &mut RawStack) {
         let callers = live[1..].iter().rev().map(|frame| Address(frame.caller as u64));
         stack.frames.extend(callers.take(FRAME_LIMIT - 1));
         stack.truncated = live.len() > FRAME_LIMIT;
+    }
+}
+
+/// What an access of `kind` at `point` did.
+pub fn action(point: SiteId, kind: AccessKind) -> Action {
+    match (sites::node(point), kind) {
+        (Some(Node::Point { deed: Deed::Free(_), .. }), _) => Action::Free,
+        (Some(Node::Point { deed: Deed::Zeroing, .. }), _) => Action::Write,
+        (_, AccessKind::Read) => Action::Read,
+        (_, AccessKind::Write) => Action::Write,
+        (_, AccessKind::AtomicRead) => Action::AtomicRead,
+        (_, AccessKind::AtomicWrite) => Action::AtomicWrite,
     }
 }
 
@@ -110,18 +123,23 @@ fn provenance(thread: ThreadId, point: SiteId) -> Provenance {
     Provenance { thread, stack: stack(point) }
 }
 
-pub fn threads_in(finding: &RawFinding) -> Vec<RawThread> {
-    let mut wanted: Vec<ThreadId> = finding.events.iter().map(|event| event.thread).collect();
-    wanted.extend(finding.location.as_ref().and_then(|location| match &location.region {
+pub fn threads_in(events: &[RawEvent], location: Option<&RawLocation>) -> Vec<RawThread> {
+    let mut wanted: Vec<ThreadId> = events.iter().map(|event| event.thread).collect();
+    wanted.extend(events.iter().filter_map(|event| match event.target {
+        Some(RawTarget::Thread(id)) => Some(id),
+        _ => None,
+    }));
+    wanted.extend(location.and_then(|location| match &location.region {
         Region::Heap { allocated: by, .. } | Region::Mapping { mapped: by, .. } => Some(by.thread),
         Region::Stack { owner, .. } | Region::ThreadLocal { owner, .. } => Some(*owner),
         Region::Other => None,
     }));
     let mut registry = registry::lock();
     let mut threads = Vec::<RawThread>::new();
-    for next in 0..THREAD_LIMIT {
+    let mut seen = BTreeSet::new();
+    for next in 0..wanted.len() + THREAD_LIMIT {
         let Some(&id) = wanted.get(next) else { break };
-        let Some(record) = registry.record(id).filter(|_| !wanted[..next].contains(&id)) else {
+        let Some(record) = registry.record(id).filter(|_| seen.insert(id)) else {
             continue;
         };
         if let Origin::Spawned(parent, _) | Origin::Fiber(parent, _) = record.origin {

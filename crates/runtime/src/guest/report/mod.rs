@@ -1,9 +1,11 @@
 //! Sends findings out of the process, as raw addresses, the moment they are found.
 
 mod describe;
+mod findings;
 mod outbox;
 mod own_reporter;
 mod races;
 
+pub use findings::{report_finding, report_note};
 pub use outbox::*;
 pub use races::{add_benign_range, report_races};

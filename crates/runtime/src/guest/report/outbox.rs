@@ -1,19 +1,20 @@
 //! This process's end of the channel to the reporter.
 
+use super::findings::SeenFindings;
 use super::own_reporter;
 use super::races::SeenRaces;
 use crate::base::kernel;
 use crate::base::spin::Spin;
-use crate::guest::modules;
 use crate::guest::startup::Strings;
 use crate::guest::thread::{self, local};
+use crate::guest::{modules, stream};
 use alloc::vec::Vec;
 use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
 use unrace_model::status::{FAILED, FOUND};
-use unrace_model::{Body, Gap, Message, Process, ProcessId, ThreadId};
+use unrace_model::{Body, Gap, Message, Process, ProcessId, Settings, ThreadId};
 
 /// A reporter that has not answered in this many waits of a tenth of a second is given up.
 const PATIENCE: u32 = 1200;
@@ -27,6 +28,7 @@ pub static OUTBOX: Spin<Outbox> = Spin::new(Outbox {
     own_channel: None,
     exit_status: None,
     seen: SeenRaces::new(),
+    seen_findings: SeenFindings::new(),
 });
 
 pub struct Outbox {
@@ -35,6 +37,7 @@ pub struct Outbox {
     own_channel: Option<Channel>,
     exit_status: Option<u8>,
     pub(super) seen: SeenRaces,
+    pub(super) seen_findings: SeenFindings,
 }
 
 fn run_channel() -> Option<Channel> {
@@ -60,6 +63,22 @@ pub fn connect(environment: Strings) {
         Ok(()) => RUN.store(base, Relaxed),
         Err(Mismatch::OtherVersion) => channel.count_loss(),
         Err(Mismatch::NotAChannel) => {}
+    }
+}
+
+pub fn settings_of_run() -> Option<Settings> {
+    run_channel()?.settings()
+}
+
+/// Sends a question to the run's reporter, and waits for its reply.
+#[expect(dead_code)]
+pub fn ask<T: serde::de::DeserializeOwned>(question: Body) -> Option<T> {
+    let channel = run_channel()?;
+    let record = channel.append(&OUTBOX.lock().message(question)?.encode())?;
+    kernel::wake_all(channel.doorbell());
+    match await_answer(channel, record)? {
+        Answer::Halt(status) => kernel::exit(status),
+        _ => record.reply(),
     }
 }
 
@@ -130,6 +149,7 @@ pub fn begin_child_process() {
     }
     if run_channel().is_none() {
         (outbox.own_channel, outbox.exit_status, outbox.seen) = (None, None, SeenRaces::new());
+        outbox.seen_findings = SeenFindings::new();
     }
 }
 
@@ -139,6 +159,7 @@ pub fn finish() -> Option<u8> {
         return None;
     }
     thread::enter(|_| {
+        stream::finish();
         let mut outbox = OUTBOX.lock();
         if outbox.own_channel.is_some() {
             outbox.send(Body::Exiting);
@@ -149,11 +170,17 @@ pub fn finish() -> Option<u8> {
 }
 
 impl Outbox {
+    fn message(&self, body: Body) -> Option<Message> {
+        Some(Message {
+            process: Process { modules: modules::all(), ..self.process.clone()? },
+            body,
+        })
+    }
+
     /// Returns the record, and whether the reporter took it as a finding. Does not return if the
     /// reporter says to halt.
     pub(super) fn send(&mut self, body: Body) -> Option<(Record, bool)> {
-        let process = Process { modules: modules::all(), ..self.process.clone()? };
-        let message = Message { process, body };
+        let message = self.message(body)?;
         let is_alone = run_channel().is_none();
         if is_alone && self.own_channel.is_none() {
             self.own_channel = own_reporter::start();

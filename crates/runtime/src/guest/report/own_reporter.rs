@@ -104,7 +104,7 @@ pub fn print_raw(message: &Message) {
     let mut text = String::new();
     let _ = match &message.body {
         Body::Finding(finding) => {
-            let _ = writeln!(text, "unrace: data race");
+            let _ = writeln!(text, "unrace: {}", finding.kind.in_words());
             for event in &finding.events {
                 let _ = writeln!(text, "  {:?} by thread {}", event.action, event.thread.0);
                 for &pc in &event.stack.frames {
@@ -122,8 +122,8 @@ pub fn print_raw(message: &Message) {
                 "No reporter answered. For names, lines and suppressions, put unrace on the PATH."
             )
         }
-        Body::Gap(gap) => writeln!(text, "unrace: races may be missed from here on: {gap:?}"),
-        Body::Watching | Body::Exiting => return,
+        Body::Gap(gap) => writeln!(text, "unrace: bugs may be missed from here on: {gap:?}"),
+        _ => return,
     };
     let _ = StandardError.write_str(&text);
 }

@@ -10,9 +10,7 @@ use alloc::{collections::BTreeMap, vec, vec::Vec};
 use core::ops::Range;
 use unrace_detect::FastTrack;
 use unrace_model::channel::Record;
-use unrace_model::{
-    AccessKind, Action, Body, Certainty, FindingKind, RawEvent, RawFinding, ThreadId,
-};
+use unrace_model::{AccessKind, Body, Certainty, FindingKind, RawEvent, RawFinding, ThreadId};
 
 /// Once two instructions have raced under this many different stacks, further ones are only counted.
 const STACKS_PER_PAIR: u32 = 256;
@@ -70,15 +68,7 @@ pub fn report_races(thread: &mut Thread) {
             continue;
         }
         let finding = finding(thread, &race);
-        // A library that is not watched gives no sign when it is loaded.
-        if !finding
-            .events
-            .iter()
-            .flat_map(|event| &event.stack.frames)
-            .all(|&pc| modules::is_known(pc))
-        {
-            modules::refresh(modules::Moment::Later);
-        }
+        modules::learn_of(finding.events.iter().flat_map(|event| &event.stack.frames));
         let mut outbox = OUTBOX.lock();
         if !outbox.seen.absorbs(&race)
             && let Some((record, is_reported)) = outbox.send(Body::Finding(finding))
@@ -130,11 +120,12 @@ fn finding(thread: &Thread, race: &Race) -> RawFinding {
         kind: FindingKind::DataRace,
         analyser: FastTrack::NAME.into(),
         certainty: Certainty::Observed,
+        message: None,
         location: Some(describe::location(race.address)),
         events: vec![later, event(earlier_thread, race.earlier_kind, race.earlier_point)],
         threads: Vec::new(),
     };
-    finding.threads = describe::threads_in(&finding);
+    finding.threads = describe::threads_in(&finding.events, finding.location.as_ref());
     finding
 }
 
@@ -143,14 +134,12 @@ fn event(thread: ThreadId, kind: AccessKind, point: SiteId) -> RawEvent {
         Some(Node::Point { deed, locks, .. }) => (deed, locks),
         _ => (&Deed::Range, SiteId::NONE),
     };
-    let action = match (deed, kind) {
-        (Deed::Free(_), _) => Action::Free,
-        (Deed::Zeroing, _) => Action::Write,
-        (_, AccessKind::Read) => Action::Read,
-        (_, AccessKind::Write) => Action::Write,
-        (_, AccessKind::AtomicRead) => Action::AtomicRead,
-        (_, AccessKind::AtomicWrite) => Action::AtomicWrite,
-    };
-    let size = if let Deed::Access(size) = deed { Some(u64::from(*size)) } else { None };
-    RawEvent { action, size, thread, stack: describe::stack(point), locks: describe::locks(locks) }
+    RawEvent {
+        action: describe::action(point, kind),
+        size: if let Deed::Access(size) = deed { Some(u64::from(*size)) } else { None },
+        thread,
+        stack: describe::stack(point),
+        locks: describe::locks(locks),
+        target: None,
+    }
 }

@@ -4,12 +4,12 @@
 use super::objects::{self, Handle};
 use crate::base::layout;
 use crate::guest::caller::Caller;
-use crate::guest::memory;
 use crate::guest::thread::{self, Thread};
+use crate::guest::{memory, stream};
 use crate::shadow::{self, AtomicRead, AtomicWrite};
 use crate::sites::Deed;
 use unrace_detect::sync::Atomic;
-use unrace_model::{AtomicEffect, MemoryOrder};
+use unrace_model::{AtomicEffect, MemoryOrder, Operation};
 
 /// `SIZE` bytes that are accessed atomically.
 #[derive(Clone, Copy)]
@@ -20,8 +20,10 @@ pub struct Location<const SIZE: usize> {
 
 impl<const SIZE: usize> Location<SIZE> {
     #[inline(always)]
-    fn record(self, thread: &mut Thread, effect: AtomicEffect) {
+    fn record(self, thread: &mut Thread, effect: AtomicEffect, order: MemoryOrder) {
         let caller = Caller { pc: self.pc, deed: Deed::access(SIZE) };
+        let (address, size) = (stream::address(self.address), SIZE as u64);
+        stream::emit(thread, caller, || Operation::Atomic { address, size, effect, order });
         match effect {
             AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, self.address),
             _ => memory::record::<AtomicWrite, SIZE>(thread, caller, self.address),
@@ -55,7 +57,7 @@ pub fn load<T, const SIZE: usize>(
                     }
                 }
             };
-            location.record(thread, AtomicEffect::Load);
+            location.record(thread, AtomicEffect::Load, order);
             value
         },
     );
@@ -117,7 +119,7 @@ pub fn modify<T, const SIZE: usize>(
                         thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
                     });
                 }
-                location.record(thread, effect);
+                location.record(thread, effect, order);
                 return value;
             };
             object.change(
@@ -126,7 +128,7 @@ pub fn modify<T, const SIZE: usize>(
                 |thread, atomic| {
                     let (value, effect, order) = perform();
                     thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
-                    location.record(thread, effect);
+                    location.record(thread, effect, order);
                     thread.recorder.synchronise(
                         #[inline(always)]
                         |clock| atomic.write(clock, effect, order),
@@ -142,6 +144,7 @@ pub fn modify<T, const SIZE: usize>(
 pub fn fence(order: MemoryOrder) {
     thread::enter(|thread| {
         if thread.ignoring_sync == 0 {
+            stream::emit(thread, Caller::UNKNOWN, || Operation::Fence(order));
             thread.recorder.synchronise(|clock| clock.fence(order));
         }
     });

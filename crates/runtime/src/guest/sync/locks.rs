@@ -6,12 +6,12 @@
 use super::objects::{self, LockState};
 use crate::base::layout;
 use crate::guest::caller::Caller;
-use crate::guest::memory;
 use crate::guest::thread::{self, Held, Thread};
+use crate::guest::{memory, stream};
 use crate::shadow::{self, AtomicRead, Write};
 use crate::sites::SiteId;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use unrace_model::LockMode;
+use unrace_model::{LockMode, Operation};
 
 /// The first locks taken at one place are told apart in the sites of accesses. Telling all apart
 /// would make a site for every bucket of a hash table.
@@ -51,6 +51,7 @@ pub fn locked(caller: Caller, address: usize, mode: LockMode, levels: u32) {
             );
             memory::record::<AtomicRead, 1>(thread, caller, address);
             thread.held.add(Held { address, mode, acquired, is_named, depth: levels });
+            stream::emit(thread, caller, || Operation::Lock(stream::address(address), mode));
         },
     );
 }
@@ -82,6 +83,9 @@ pub fn unlocking(caller: Caller, address: usize, levels: u32) -> u32 {
         #[inline(always)]
         |thread| {
             memory::record::<AtomicRead, 1>(thread, caller, address);
+            stream::emit(thread, caller, || {
+                Operation::Unlock(stream::address(address), LockMode::Exclusive)
+            });
             release(thread, address, levels)
         },
     );

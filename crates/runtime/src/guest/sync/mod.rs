@@ -11,10 +11,12 @@ pub use descriptors::POLLED;
 pub use locks::release_all_locks;
 pub use objects::{ObjectCache, forget_objects, recover_after_fork};
 
+use super::caller::Caller;
+use super::stream;
 use super::thread::{self, Thread};
 use unrace_detect::sync::Atomic;
 use unrace_detect::{Epoch, ThreadClock, VectorClock};
-use unrace_model::{AtomicEffect, MemoryOrder, ThreadId};
+use unrace_model::{AtomicEffect, MemoryOrder, Operation, Target, ThreadId};
 
 /// Something that threads synchronise through and that has no address. It gets one that no program
 /// can own. Keys that are far apart may share an address, which can only add order.
@@ -76,6 +78,7 @@ pub fn acquire(address: usize) {
 
 fn release_in(thread: &mut Thread, address: usize) {
     if thread.ignoring_sync == 0 {
+        stream::emit(thread, Caller::UNKNOWN, || Operation::Release(other(address)));
         objects::change(thread, address, |thread, atomic: &mut Atomic| {
             let (effect, order) = (AtomicEffect::Update, MemoryOrder::Release);
             thread.recorder.synchronise(|clock| atomic.write(clock, effect, order));
@@ -92,7 +95,12 @@ pub fn acquire_in(thread: &mut Thread, address: usize) {
                 .recorder
                 .synchronise(|clock| atomic.read(clock, AtomicEffect::Load, MemoryOrder::Acquire));
         });
+        stream::emit(thread, Caller::UNKNOWN, || Operation::Acquire(other(address)));
     }
+}
+
+fn other(address: usize) -> Target {
+    Target::Other(stream::address(address))
 }
 
 /// All that was released to `address`, for a thread that does not exist yet.

@@ -1,16 +1,16 @@
 //! Threads and fibers start, end and are joined.
 
 use super::registry::{self, Origin, Running};
-use super::{Thread, calls, enter, leave, local};
+use super::{Situation, Thread, calls, enter, leave, local};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::sync::{self, Topic};
-use crate::guest::{memory, startup};
+use crate::guest::{memory, startup, stream};
 use core::ffi::c_void;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use unrace_detect::VectorClock;
-use unrace_model::ThreadId;
+use unrace_model::{Operation, ThreadId};
 
 /// The C library calls destructors of thread-specific data in this many rounds.
 const DESTRUCTOR_ROUNDS: usize = 4;
@@ -52,10 +52,13 @@ pub(super) fn adopt_library_thread() {
 pub fn conceive(caller: Caller, is_detached: bool) -> Option<Unborn> {
     enter(|parent| {
         let origin = Origin::Spawned(parent.id, parent.point_of_call(caller, false));
-        let known = parent.recorder.synchronise(|clock| clock.publish());
+        let known = parent.recorder.clock().known().clone();
         let thread = registry::lock().add(origin, known, is_detached);
         // SAFETY: nobody else has the new thread yet.
-        Unborn { id: unsafe { (*thread).id }, thread }
+        let id = unsafe { (*thread).id };
+        stream::emit(parent, caller, || Operation::Spawn(id));
+        parent.recorder.synchronise(|clock| clock.tick());
+        Unborn { id, thread }
     })
 }
 
@@ -95,8 +98,9 @@ fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
     if let Some(live) = registry.live.get_mut(&thread.id) {
         live.running = Some(Running { local, stack, thread_pointer: handle as usize });
     }
-    local.set_recording(!registry.is_solitary());
+    local.set_situation(registry.situation(false));
     drop(registry);
+    stream::emit(thread, Caller::UNKNOWN, || Operation::Start);
     leave(local, thread);
 }
 
@@ -127,6 +131,7 @@ unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
     enter(|thread| {
         // The next owner of a robust mutex comes after the one that died with it.
         sync::release_all_locks(thread);
+        stream::emit(thread, Caller::UNKNOWN, || Operation::End);
         let kernel_id = kernel::thread_id();
         thread.exiting = Some(kernel_id);
         let mut registry = registry::lock();
@@ -147,12 +152,13 @@ pub fn id_of(handle: libc::pthread_t) -> Option<ThreadId> {
     enter(|_| registry::lock().find(handle))?
 }
 
-pub fn joined(id: ThreadId) {
+pub fn joined(caller: Caller, id: ThreadId) {
     enter(|thread| {
         let ended = registry::lock().remove(id, true);
         if let Some(ended) = ended {
             thread.recorder.synchronise(|clock| clock.learn(ended.recorder.clock().known()));
             update_recording(thread);
+            stream::emit(thread, caller, || Operation::Join(id));
         }
     });
 }
@@ -180,11 +186,11 @@ pub fn set_name(id: Option<ThreadId>, name: &[u8]) {
 
 pub fn update_recording(thread: &Thread) {
     if thread.ignoring_accesses > 0 {
-        return local().set_recording(false);
+        return local().set_situation(Situation::Ignored);
     }
     // Under the lock, so that a thread which appears meanwhile is not overlooked.
     let registry = registry::lock();
-    local().set_recording(!registry.is_solitary());
+    local().set_situation(registry.situation(false));
 }
 
 pub fn create_fiber(caller: Caller) -> Option<*mut Thread> {
@@ -214,7 +220,8 @@ pub unsafe fn switch_to_fiber(fiber: *mut Thread, orders: bool) {
     current.calls.suspend(local);
     fiber.calls.resume(local);
     local.thread.set(fiber);
-    local.set_recording(fiber.ignoring_accesses == 0);
+    let is_ignoring = fiber.ignoring_accesses > 0;
+    local.set_situation(if is_ignoring { Situation::Ignored } else { Situation::Concurrent });
     leave(local, fiber);
     // Brings the key up to date.
     enter(|_| ());

@@ -3,10 +3,11 @@
 use super::Thread;
 use super::calls::Frame;
 use crate::guest::unwind::Cleanup;
-use crate::shadow::{Entry, repeat_mask};
+use crate::guest::{settings, stream};
+use crate::shadow::{Entry, NO_REPEAT, repeat_mask};
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use unrace_model::abi;
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use unrace_model::{AnalyserName, abi};
 
 /// A cell that a signal handler may change at any moment.
 #[repr(transparent)]
@@ -37,7 +38,7 @@ pub struct Local {
     /// `thread`, while the runtime is not at work.
     pub idle: Volatile<*mut Thread>,
     pub deferred_signals: Volatile<u64>,
-    recording: AtomicBool,
+    mode: AtomicU8,
     /// A child of `vfork` is running on this thread's memory.
     pub in_vfork: Volatile<bool>,
     pub thread: Volatile<*mut Thread>,
@@ -92,20 +93,54 @@ pub fn local() -> &'static Local {
     }
 }
 
+/// Accesses go to shadow memory.
+pub const RECORDS: u8 = 1;
+/// They go to [`stream::access`] first.
+pub const DIVERTS: u8 = 2;
+
+/// What decides how a thread's accesses are treated.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Situation {
+    /// The program has asked for them to be ignored.
+    Ignored,
+    /// They cannot race: see [`super::registry::Registry::is_solitary`].
+    Solitary,
+    Concurrent,
+}
+
 impl Local {
     #[inline(always)]
-    pub fn is_recording(&self) -> bool {
-        self.recording.load(Relaxed)
+    pub fn mode(&self) -> u8 {
+        self.mode.load(Relaxed)
     }
 
-    pub fn set_recording(&self, recording: bool) {
-        if self.recording.swap(recording, Relaxed) == recording {
+    #[inline(always)]
+    pub fn is_recording(&self) -> bool {
+        self.mode() & RECORDS != 0
+    }
+
+    /// Whether anything wants to know of the thread's accesses.
+    #[inline(always)]
+    pub fn is_watching(&self) -> bool {
+        self.mode() != 0
+    }
+
+    pub fn set_situation(&self, situation: Situation) {
+        let records =
+            situation == Situation::Concurrent && settings::get().detects(AnalyserName::FastTrack);
+        let diverts = situation != Situation::Ignored && stream::is_on();
+        let mode = if records { RECORDS } else { 0 } | if diverts { DIVERTS } else { 0 };
+        if self.mode.swap(mode, Relaxed) == mode {
             return;
         }
         for (row, masks) in self.masks.0.iter().enumerate() {
             for (offset, mask) in masks.iter().enumerate() {
-                let bits = repeat_mask(offset, 1 << (row % 4), row >= 4);
-                mask.store(if recording { bits } else { 0 }, Relaxed);
+                let bits = match mode {
+                    0 => 0,
+                    RECORDS => repeat_mask(offset, 1 << (row % 4), row >= 4),
+                    _ => NO_REPEAT,
+                };
+                mask.store(bits, Relaxed);
             }
         }
     }

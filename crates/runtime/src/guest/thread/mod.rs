@@ -10,7 +10,7 @@ pub mod registry;
 pub use held::Held;
 pub use life::*;
 pub(super) use local::local_symbol;
-pub use local::{Local, local};
+pub use local::{DIVERTS, Local, RECORDS, Situation, local};
 
 use super::caller::Caller;
 use super::sync::ObjectCache;

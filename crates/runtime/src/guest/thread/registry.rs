@@ -1,6 +1,6 @@
 //! All threads of the process: the live ones in full, and of the ended ones what a report needs.
 
-use super::{Local, Thread};
+use super::{Local, Situation, Thread};
 use crate::base::kernel;
 use crate::base::spin::{Guard, Spin};
 use crate::guest::report;
@@ -125,6 +125,14 @@ impl Registry {
         self.live.len() == 1 && self.all_were_joined
     }
 
+    pub fn situation(&self, is_ignoring: bool) -> Situation {
+        match (is_ignoring, self.is_solitary()) {
+            (true, _) => Situation::Ignored,
+            (false, true) => Situation::Solitary,
+            (false, false) => Situation::Concurrent,
+        }
+    }
+
     /// The C library may start a thread at any time from now on.
     pub fn expect_library_threads(&mut self) {
         self.all_were_joined = false;
@@ -143,7 +151,7 @@ impl Registry {
             if let Some(running) =
                 live.running.as_ref().filter(|running| running.local.thread.get() == live.thread)
             {
-                running.local.set_recording(!is_ignoring);
+                running.local.set_situation(self.situation(is_ignoring));
             }
         }
     }

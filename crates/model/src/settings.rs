@@ -1,0 +1,40 @@
+//! What a run asks of each of its processes.
+
+use alloc::{string::String, vec, vec::Vec};
+use serde::{Deserialize, Serialize};
+
+/// The default is for a program that was started directly.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub analysers: Vec<AnalyserName>,
+    /// When every thread's stack is to be sent, in nanoseconds of `CLOCK_MONOTONIC`.
+    pub deadline: Option<u64>,
+    /// For whatever is random in this run.
+    pub seed: u64,
+    /// The functions whose calls are events.
+    pub functions: Vec<String>,
+}
+
+/// The analysers that can be turned on and off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum AnalyserName {
+    FastTrack,
+    Goodlock,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            analysers: vec![AnalyserName::FastTrack, AnalyserName::Goodlock],
+            deadline: None,
+            seed: 0,
+            functions: Vec::new(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn detects(&self, analyser: AnalyserName) -> bool {
+        self.analysers.contains(&analyser)
+    }
+}

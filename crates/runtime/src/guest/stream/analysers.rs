@@ -1,0 +1,15 @@
+//! The analysers that the settings ask for, besides those that the runtime has tuned forms of.
+
+use alloc::{boxed::Box, vec::Vec};
+use unrace_detect::Analyser;
+use unrace_model::{AnalyserName, Settings};
+
+/// Called at start-up, and again in the child of a `fork`.
+pub fn chosen(settings: &Settings) -> Vec<Box<dyn Analyser>> {
+    let named = settings.analysers.iter().filter_map(|name| -> Option<Box<dyn Analyser>> {
+        match name {
+            AnalyserName::FastTrack | AnalyserName::Goodlock => None,
+        }
+    });
+    named.collect()
+}

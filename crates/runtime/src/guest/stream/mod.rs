@@ -1,0 +1,119 @@
+//! The stream of events, for the analysers that must see each of them. They run under one lock.
+//!
+//! While none is on, an access pays nothing for them, and any other event one test of a flag.
+
+mod analysers;
+
+use super::caller::Caller;
+use super::thread::{self, Thread, local};
+use super::{modules, report, settings};
+use crate::base::spin::Spin;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use unrace_detect::{Analysis, Finding};
+use unrace_model::{AccessKind, Address, Event, Operation, StackId};
+
+static IS_ON: AtomicBool = AtomicBool::new(false);
+static ANALYSIS: Spin<Option<Shared>> = Spin::new(None);
+
+struct Shared(Analysis);
+
+// SAFETY: an analyser keeps nothing that belongs to one thread, and runs under the lock.
+unsafe impl Send for Shared {}
+
+/// Before the first thread is adopted.
+pub fn start() {
+    let analysers = analysers::chosen(settings::get());
+    IS_ON.store(!analysers.is_empty(), Relaxed);
+    *ANALYSIS.lock() = Some(Shared(Analysis::new(analysers)));
+}
+
+/// The child's analysers start afresh.
+///
+/// # Safety
+/// Only in the child of a `fork`, once the heap can be used.
+pub unsafe fn restart_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { ANALYSIS.recover(|| None) };
+    // Dropping the parent's would copy every page that they use.
+    core::mem::forget(ANALYSIS.lock().take());
+    start();
+}
+
+#[inline(always)]
+pub fn is_on() -> bool {
+    IS_ON.load(Relaxed)
+}
+
+pub const fn address(address: usize) -> Address {
+    Address(address as u64)
+}
+
+/// For an event that the runtime is at work on.
+#[inline(always)]
+pub fn emit(thread: &mut Thread, caller: Caller, operation: impl FnOnce() -> Operation) {
+    if is_on() {
+        feed(thread, caller, operation());
+    }
+}
+
+/// As [`emit`], from outside the runtime.
+#[inline(always)]
+pub fn tell(caller: Caller, operation: impl FnOnce() -> Operation) {
+    #[cold]
+    #[inline(never)]
+    fn enter_and_feed(caller: Caller, operation: Operation) {
+        thread::enter(|thread| feed(thread, caller, operation));
+    }
+    if is_on() {
+        enter_and_feed(caller, operation());
+    }
+}
+
+/// A plain access of a thread whose accesses are diverted. Returns whether shadow memory is to
+/// record it too.
+#[cold]
+#[inline(never)]
+pub fn access(caller: Caller, start: usize, size: usize, kind: AccessKind) -> bool {
+    if modules::code_at(caller.pc) == modules::Code::Unwatched {
+        return false;
+    }
+    thread::enter(|thread| {
+        let (address, size) = (address(start), size as u64);
+        emit(thread, caller, || Operation::Access { address, size, kind });
+        emit(thread, caller, || Operation::Proceed);
+    });
+    local().is_recording()
+}
+
+/// The process is about to end.
+pub fn finish() {
+    if is_on() {
+        with_analysis(|analysis, found| analysis.finish(found));
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn feed(thread: &mut Thread, caller: Caller, operation: Operation) {
+    // What an annotated lock does inside is its own business.
+    if thread.ignoring_sync > 0 && thread.ignoring_accesses > 0 {
+        return;
+    }
+    let stack = StackId(thread.point_of_call(caller, true).0);
+    let event = Event { thread: thread.id, stack, operation };
+    with_analysis(|analysis, found| {
+        analysis.feed_with_clock(&event, thread.recorder.clock(), found);
+    });
+}
+
+/// Reports only once the lock is free again, because a report waits for its answer.
+fn with_analysis(work: impl FnOnce(&mut Analysis, &mut dyn FnMut(Finding))) {
+    let (mut findings, mut notes) = (Vec::new(), Vec::new());
+    if let Some(Shared(analysis)) = &mut *ANALYSIS.lock() {
+        work(analysis, &mut |finding| findings.push(finding));
+        notes.extend(core::iter::from_fn(|| analysis.take_note()));
+    }
+    notes.into_iter().for_each(report::report_note);
+    findings.iter().for_each(report::report_finding);
+}
