@@ -3,6 +3,7 @@
 mod commands;
 mod compile;
 mod failure;
+mod options;
 mod output;
 mod supervise;
 

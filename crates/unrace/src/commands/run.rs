@@ -1,6 +1,7 @@
 //! `unrace run`: starts a program and reports for every watched process that it leads to.
 
 use crate::failure::Failure;
+use crate::options::Options;
 use crate::output::Outputs;
 use crate::supervise::{self, Ending, Inbox, Program};
 use std::ffi::OsString;
@@ -9,7 +10,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 use std::{env, thread};
-use unrace_model::{AnalyserName, Settings};
 use unrace_report::render::{Console, Text};
 use unrace_report::{Incomplete, Reporter, Suppressions, check_tsan_options, status};
 
@@ -18,51 +18,27 @@ const GRACE: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Also write the report to FILE as JSON
-    #[arg(long, value_name = "FILE")]
-    json: Option<PathBuf>,
-    /// Also write the report to FILE as SARIF 2.1.0
-    #[arg(long, value_name = "FILE")]
-    sarif: Option<PathBuf>,
-    /// Hide the findings that FILE matches (ThreadSanitizer's format; may be repeated)
-    #[arg(long, value_name = "FILE")]
-    suppressions: Vec<PathBuf>,
-    /// The analysers to run, separated by commas
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "fasttrack,goodlock")]
-    detect: Vec<Analyser>,
     /// A program built by `unrace cc`, or a script that starts such programs, and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Analyser {
-    /// Data races, by happens-before
-    Fasttrack,
-    /// Orders of locks that could deadlock
-    #[value(alias = "lock-order")]
-    Goodlock,
-}
-
-fn settings(arguments: &Arguments) -> Settings {
-    let analysers = arguments.detect.iter().map(|analyser| match analyser {
-        Analyser::Fasttrack => AnalyserName::FastTrack,
-        Analyser::Goodlock => AnalyserName::Goodlock,
-    });
-    Settings { analysers: analysers.collect(), ..Settings::default() }
+    #[command(flatten)]
+    options: Options,
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
+    let options = &arguments.options;
+    let settings = options.settings()?;
     let mut suppressions = Suppressions::default();
-    for path in &arguments.suppressions {
+    for path in &options.reports.suppressions {
         suppressions.add_file(path)?;
     }
     check_tsan_options(env::var_os("TSAN_OPTIONS").unwrap_or_default().as_bytes())?;
-    let mut inputs = arguments.suppressions.clone();
+    let mut inputs = options.inputs();
     inputs.extend(arguments.command.first().map(PathBuf::from));
-    let outputs = Outputs::open(arguments.json.as_deref(), arguments.sarif.as_deref(), &inputs)?;
+    let outputs =
+        Outputs::open(options.reports.json.as_deref(), options.reports.sarif.as_deref(), &inputs)?;
 
-    let mut inbox = Inbox::create(&settings(arguments))?;
+    let mut inbox = Inbox::create(&settings)?;
     let mut reporter = Reporter::new(suppressions);
     let program = Program::start(&arguments.command, &inbox)?;
     let ending =

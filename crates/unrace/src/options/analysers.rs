@@ -1,0 +1,36 @@
+//! Which analysers run.
+
+use unrace_model::{AnalyserName, Settings};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Analysis")]
+pub struct AnalyserOptions {
+    /// The analysers to run, separated by commas
+    #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
+    #[arg(default_value = "fasttrack,goodlock")]
+    pub detect: Vec<Analyser>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Analyser {
+    /// Data races, by happens-before
+    Fasttrack,
+    /// Orders of locks that could deadlock
+    #[value(alias = "lock-order")]
+    Goodlock,
+}
+
+impl AnalyserOptions {
+    pub fn apply(&self, settings: &mut Settings) {
+        settings.analysers.clear();
+        for analyser in &self.detect {
+            let name = match analyser {
+                Analyser::Fasttrack => AnalyserName::FastTrack,
+                Analyser::Goodlock => AnalyserName::Goodlock,
+            };
+            if !settings.detects(name) {
+                settings.analysers.push(name);
+            }
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Where findings go, and which are hidden.
+
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reports")]
+pub struct ReportOptions {
+    /// Also write the report to FILE as JSON
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Also write the report to FILE as SARIF 2.1.0
+    #[arg(long, value_name = "FILE")]
+    pub sarif: Option<PathBuf>,
+    /// Hide the findings that FILE matches (ThreadSanitizer's format; may be repeated)
+    #[arg(long, value_name = "FILE")]
+    pub suppressions: Vec<PathBuf>,
+}
