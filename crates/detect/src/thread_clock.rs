@@ -5,12 +5,20 @@
 //! of that release alone: the next one covers it. So the thread goes back to the epoch that it was
 //! in, and a lock that is not really shared costs no new epochs. No race is lost or made up, because
 //! no clock will ever hold a tick between the two.
+//!
+//! Who gets a lock first is luck, so a second clock says what the thread is *firmly* after: what it
+//! learnt from its creator, a join, a barrier, a semaphore, an atomic, or a mutex under which a
+//! condition was signalled. Only create and join pass on just what was firm; the others pass on all
+//! that the sender knew, which spares every object a second clock and can only add order.
 
 use crate::{Epoch, Tick, VectorClock};
 use unrace_model::{LockMode, MemoryOrder};
 
 /// How many releases in a row can be taken back.
 const RETRACTABLE: usize = 4;
+/// A signal becomes firm with the second lock taken inside its mutex, or at any unlock. The first
+/// may be half of a deadlock over that very mutex, in a run where the signal is yet to be sent.
+const LOCKS_UNTIL_FIRM: u8 = 2;
 
 #[derive(Clone, Debug)]
 pub struct ThreadClock {
@@ -20,6 +28,11 @@ pub struct ThreadClock {
     releases: [Option<LockRelease>; RETRACTABLE],
     newest: usize,
     known: VectorClock,
+    firm: VectorClock,
+    phase: u32,
+    /// What signals have told the thread, and how many more locks it takes before that is firm.
+    news: VectorClock,
+    news_due_in: u8,
     has_fenced: bool,
     /// What the last release fence covers; relaxed stores publish it.
     pub(crate) fenced: VectorClock,
@@ -45,11 +58,20 @@ impl ThreadClock {
             latest: epoch.tick,
             releases: [None; RETRACTABLE],
             newest: 0,
+            firm: known.clone(),
             known,
+            phase: 0,
+            news: VectorClock::new(),
+            news_due_in: 0,
             has_fenced: false,
             fenced: VectorClock::new(),
             glimpsed: VectorClock::new(),
         }
+    }
+
+    /// Stands for the parent of a thread that has none.
+    pub fn before_all() -> Self {
+        Self::new(Epoch::BEGINNING, VectorClock::new())
     }
 
     /// The epoch of the thread's accesses. No other thread knows it yet.
@@ -69,15 +91,85 @@ impl ThreadClock {
         &self.known
     }
 
+    /// What would be before the thread whoever had got each lock first. Its own slot may lag.
+    #[inline(always)]
+    pub fn firm(&self) -> &VectorClock {
+        &self.firm
+    }
+
+    #[inline(always)]
+    pub fn is_firmly_after(&self, epoch: Epoch) -> bool {
+        self.firm.knows(epoch) || (epoch.slot == self.epoch.slot && epoch.tick <= self.latest)
+    }
+
+    /// Changes whenever the thread synchronises firmly, in either direction.
+    #[inline(always)]
+    pub fn phase(&self) -> u32 {
+        self.phase
+    }
+
     #[inline(always)]
     pub fn learn(&mut self, clock: &VectorClock) {
         self.known.join(clock);
+        self.firm.join(clock);
+        self.begin_phase();
+    }
+
+    #[inline(always)]
+    pub(crate) fn learn_by_luck(&mut self, clock: &VectorClock) {
+        self.known.join(clock);
+    }
+
+    /// Comes after all that `other` has done: its creator, or a thread that it has joined.
+    pub fn follow(&mut self, other: &Self) {
+        self.known.join(&other.known);
+        let mut itself = VectorClock::new();
+        itself.set(other.latest());
+        [&other.firm, &other.news, &itself].into_iter().for_each(|clock| self.firm.join(clock));
+        self.begin_phase();
+    }
+
+    /// For a thread that starts in `epoch`. This one must then [`Self::tick`].
+    pub fn child(&self, epoch: Epoch) -> Self {
+        let mut child = Self::new(epoch, VectorClock::new());
+        child.follow(self);
+        child
     }
 
     /// Must follow every publication of `known`, so that later accesses are not covered by it.
     #[inline(always)]
     pub fn tick(&mut self) {
         self.tick_after(None);
+        self.begin_phase();
+    }
+
+    #[inline(always)]
+    pub(crate) fn begin_phase(&mut self) {
+        self.phase = self.phase.wrapping_add(1);
+    }
+
+    pub(crate) fn hear(&mut self, news: &VectorClock) {
+        self.news.join(news);
+        self.news_due_in = LOCKS_UNTIL_FIRM;
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_lock(&mut self) {
+        match self.news_due_in {
+            0 => {}
+            1 => self.trust_news(),
+            _ => self.news_due_in -= 1,
+        }
+    }
+
+    /// A host calls this when a signal has ended a wait.
+    #[inline(always)]
+    pub fn trust_news(&mut self) {
+        if self.news_due_in != 0 {
+            self.news_due_in = 0;
+            self.firm.join(&self.news);
+            self.begin_phase();
+        }
     }
 
     #[inline(always)]
@@ -109,6 +201,9 @@ impl ThreadClock {
 
     /// Goes on in another slot, when this one has run out of ticks.
     pub fn move_to(&mut self, epoch: Epoch) {
+        self.firm.set(self.latest());
+        self.firm.set(epoch);
+        self.begin_phase();
         (self.epoch, self.latest, self.releases) = (epoch, epoch.tick, [None; RETRACTABLE]);
         self.known.set(epoch);
     }
@@ -122,6 +217,8 @@ impl ThreadClock {
     pub fn fence(&mut self, order: MemoryOrder) {
         if order.acquires() {
             self.known.join(&self.glimpsed);
+            self.firm.join(&self.glimpsed);
+            self.begin_phase();
         }
         if order.releases() {
             self.fenced.join(&self.known);

@@ -31,7 +31,7 @@ impl Atomic {
         }
         if order.acquires() {
             self.published.acquire(thread);
-        } else if !self.published.is_known_to(thread) {
+        } else if !thread.is_firmly_after(self.summary()) {
             thread.glimpsed.join(self.published.clock());
         }
     }
@@ -63,7 +63,7 @@ impl Atomic {
         self.heads = Heads::None;
     }
 
-    /// Whoever knows this epoch has nothing to learn from reading the location.
+    /// Whoever is firmly after this epoch has nothing to learn from reading the location.
     #[inline]
     pub fn summary(&self) -> Epoch {
         self.published.summary()

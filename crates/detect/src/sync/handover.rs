@@ -19,8 +19,16 @@ impl Handover {
 
     #[inline(always)]
     pub fn acquire(&self, thread: &mut ThreadClock) {
-        if !self.is_known_to(thread) {
+        if !thread.is_firmly_after(self.summary) {
             thread.learn(&self.clock);
+        }
+    }
+
+    /// For a lock: see [`ThreadClock::firm`].
+    #[inline(always)]
+    pub(super) fn acquire_by_luck(&self, thread: &mut ThreadClock) {
+        if !self.is_known_to(thread) {
+            thread.learn_by_luck(&self.clock);
         }
     }
 

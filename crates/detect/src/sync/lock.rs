@@ -11,7 +11,15 @@ pub struct Lock {
     /// The epoch of its first release, which no other lock shares.
     identity: Epoch,
     writers: Handover,
-    readers: Option<alloc::boxed::Box<Handover>>,
+    rare: Option<alloc::boxed::Box<Rare>>,
+}
+
+/// What most mutexes never need.
+#[derive(Clone, Debug, Default)]
+struct Rare {
+    readers: Handover,
+    /// The hold of the lock that the latest signal of a condition was about.
+    signalled: Epoch,
 }
 
 impl Lock {
@@ -28,16 +36,33 @@ impl Lock {
                     (Exclusive, Exclusive) => {
                         self.writers.summary() == published
                             && self
-                                .readers
+                                .rare
                                 .as_ref()
-                                .is_none_or(|readers| !readers.clock().knows(published))
+                                .is_none_or(|rare| !rare.readers.clock().knows(published))
                     }
                 }
         });
-        self.writers.acquire(thread);
-        if let (Exclusive, Some(readers)) = (mode, &self.readers) {
-            readers.acquire(thread);
+        self.writers.acquire_by_luck(thread);
+        thread.count_lock();
+        if let Some(rare) = &self.rare {
+            if mode == Exclusive {
+                rare.readers.acquire_by_luck(thread);
+            }
+            if !thread.is_firmly_after(rare.signalled) {
+                thread.hear(self.writers.clock());
+            }
         }
+    }
+
+    /// The thread signals a condition about what it does, or last did, under this lock. A waiter
+    /// may find that out without ever waiting, so the lock carries the signal.
+    pub fn signal(&mut self, thread: &mut ThreadClock, is_held: bool) {
+        let mut hold = thread.latest();
+        if !is_held {
+            hold.tick = self.writers.clock().get(hold.slot);
+        }
+        self.rare.get_or_insert_default().signalled = hold;
+        thread.begin_phase();
     }
 
     #[inline(always)]
@@ -47,8 +72,9 @@ impl Lock {
         }
         match mode {
             Exclusive => self.writers.publish(thread),
-            Shared => self.readers.get_or_insert_default().publish(thread),
+            Shared => self.rare.get_or_insert_default().readers.publish(thread),
         }
+        thread.trust_news();
         let (published, ended) = (thread.latest().tick, thread.epoch().tick);
         thread.tick_after(Some(LockRelease { lock: self.identity, mode, published, ended }));
     }

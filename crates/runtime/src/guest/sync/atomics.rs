@@ -79,7 +79,7 @@ fn load_with<T>(
     let (index, seen) = thread.objects.last_read[place];
     let is_known = (index == object.0
         && (seen == version + 1 || (seen == version && !order.acquires())))
-        || thread.recorder.clock().known().knows(object.summary());
+        || thread.recorder.clock().is_firmly_after(object.summary());
     if is_known && version.is_multiple_of(2) && object.version() == version {
         return value;
     }

@@ -14,8 +14,8 @@ pub use objects::{ObjectCache, forget_objects, recover_after_fork};
 use super::caller::Caller;
 use super::stream;
 use super::thread::{self, Thread};
+use unrace_detect::ThreadClock;
 use unrace_detect::sync::Atomic;
-use unrace_detect::{Epoch, ThreadClock, VectorClock};
 use unrace_model::{AtomicEffect, MemoryOrder, Operation, Target, ThreadId};
 
 /// Something that threads synchronise through and that has no address. It gets one that no program
@@ -104,12 +104,12 @@ fn other(address: usize) -> Target {
 }
 
 /// All that was released to `address`, for a thread that does not exist yet.
-pub fn released_to(address: usize) -> VectorClock {
-    let mut clock = ThreadClock::new(Epoch::BEGINNING, VectorClock::new());
+pub fn released_to(address: usize) -> ThreadClock {
+    let mut clock = ThreadClock::before_all();
     if let Some(object) = objects::find::<Atomic>(address) {
         object.inspect_without_thread(|atomic| {
             atomic.read(&mut clock, AtomicEffect::Load, MemoryOrder::Acquire)
         });
     }
-    clock.known().clone()
+    clock
 }

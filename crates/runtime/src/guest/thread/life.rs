@@ -9,7 +9,7 @@ use crate::guest::{memory, startup, stream};
 use core::ffi::c_void;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use unrace_detect::VectorClock;
+use unrace_detect::ThreadClock;
 use unrace_model::{Operation, ThreadId};
 
 /// The C library calls destructors of thread-specific data in this many rounds.
@@ -35,7 +35,7 @@ pub fn adopt_main() {
         libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(on_exit));
         __libc_stack_end
     };
-    let thread = registry::lock().add(Origin::Main, VectorClock::new(), false);
+    let thread = registry::lock().add(Origin::Main, &ThreadClock::before_all(), false);
     adopt(thread, || top - startup::stack_limit().rlim_cur.min(MAIN_STACK_LIMIT) as usize..top);
 }
 
@@ -44,7 +44,7 @@ pub(super) fn adopt_library_thread() {
     // A signal handler must not find the thread half adopted.
     crate::guest::intercept::with_signals_blocked(|| {
         let known = sync::released_to(Topic::LibraryThreads.address());
-        let thread = registry::lock().add(Origin::Library, known, true);
+        let thread = registry::lock().add(Origin::Library, &known, true);
         adopt(thread, own_stack);
     });
 }
@@ -52,8 +52,7 @@ pub(super) fn adopt_library_thread() {
 pub fn conceive(caller: Caller, is_detached: bool) -> Option<Unborn> {
     enter(|parent| {
         let origin = Origin::Spawned(parent.id, parent.point_of_call(caller, false));
-        let known = parent.recorder.clock().known().clone();
-        let thread = registry::lock().add(origin, known, is_detached);
+        let thread = registry::lock().add(origin, parent.recorder.clock(), is_detached);
         // SAFETY: nobody else has the new thread yet.
         let id = unsafe { (*thread).id };
         stream::emit(parent, caller, || Operation::Spawn(id));
@@ -156,7 +155,7 @@ pub fn joined(caller: Caller, id: ThreadId) {
     enter(|thread| {
         let ended = registry::lock().remove(id, true);
         if let Some(ended) = ended {
-            thread.recorder.synchronise(|clock| clock.learn(ended.recorder.clock().known()));
+            thread.recorder.synchronise(|clock| clock.follow(ended.recorder.clock()));
             update_recording(thread);
             stream::emit(thread, caller, || Operation::Join(id));
         }
@@ -196,8 +195,9 @@ pub fn update_recording(thread: &Thread) {
 pub fn create_fiber(caller: Caller) -> Option<*mut Thread> {
     enter(|parent| {
         let origin = Origin::Fiber(parent.id, parent.point_of_call(caller, false));
-        let known = parent.recorder.synchronise(|clock| clock.publish());
-        registry::lock().add(origin, known, true)
+        let fiber = registry::lock().add(origin, parent.recorder.clock(), true);
+        parent.recorder.synchronise(|clock| clock.tick());
+        fiber
     })
 }
 

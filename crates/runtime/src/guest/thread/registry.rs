@@ -71,11 +71,11 @@ pub struct Registry {
 unsafe impl Send for Registry {}
 
 impl Registry {
-    /// A thread that comes after everything in `known`.
-    pub fn add(&mut self, origin: Origin, known: VectorClock, is_detached: bool) -> *mut Thread {
+    /// A thread that comes after all that `parent` has done.
+    pub fn add(&mut self, origin: Origin, parent: &ThreadClock, is_detached: bool) -> *mut Thread {
         self.bury_the_dead();
         let id = self.add_record(origin);
-        let clock = ThreadClock::new(self.lease(id, &known), known);
+        let clock = parent.child(self.lease(id, parent.known()));
         let thread = Box::into_raw(Box::new(Thread::new(id, clock)));
         self.live.insert(id, Live { thread, handle: None, is_detached, running: None });
         self.end_solitude();
