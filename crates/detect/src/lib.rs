@@ -7,6 +7,7 @@ mod analyser;
 mod clock;
 mod fasttrack;
 mod happens_before;
+pub mod noise;
 mod slots;
 pub mod sync;
 mod thread_clock;

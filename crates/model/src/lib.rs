@@ -9,6 +9,7 @@ mod event;
 mod finding;
 mod ids;
 mod message;
+mod noise;
 mod settings;
 pub mod status;
 
@@ -16,4 +17,5 @@ pub use event::*;
 pub use finding::*;
 pub use ids::*;
 pub use message::*;
+pub use noise::*;
 pub use settings::*;

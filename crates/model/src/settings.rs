@@ -1,5 +1,6 @@
 //! What a run asks of each of its processes.
 
+use crate::Noise;
 use alloc::{string::String, vec, vec::Vec};
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,7 @@ pub struct Settings {
     pub deadline: Option<u64>,
     /// For whatever is random in this run.
     pub seed: u64,
+    pub noise: Option<Noise>,
     /// The functions whose calls are events.
     pub functions: Vec<String>,
 }
@@ -28,6 +30,7 @@ impl Default for Settings {
             analysers: vec![AnalyserName::FastTrack, AnalyserName::Goodlock],
             deadline: None,
             seed: 0,
+            noise: None,
             functions: Vec::new(),
         }
     }

@@ -107,6 +107,15 @@ pub fn thread_exists(thread: u32) -> bool {
     unsafe { call(libc::SYS_tgkill, [process_id() as usize, thread as usize, 0]) == 0 }
 }
 
+/// The time of `CLOCK_MONOTONIC`.
+pub fn now() -> core::time::Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let arguments = [libc::CLOCK_MONOTONIC as usize, (&raw mut time).expose_provenance()];
+    // SAFETY: the kernel fills `time`.
+    unsafe { call(libc::SYS_clock_gettime, arguments) };
+    core::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 pub fn yield_processor() {
     // SAFETY: takes no arguments.
     unsafe { call(libc::SYS_sched_yield, []) };

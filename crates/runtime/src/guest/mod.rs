@@ -10,6 +10,7 @@ mod fork;
 mod intercept;
 mod memory;
 mod modules;
+mod noise;
 mod regions;
 mod report;
 mod settings;

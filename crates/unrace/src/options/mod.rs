@@ -1,6 +1,7 @@
 //! The options of `unrace run`: one file, and one flattened struct, for each subject.
 
 mod analysers;
+mod noise;
 mod reports;
 
 use crate::failure::Failure;
@@ -13,6 +14,8 @@ pub struct Options {
     #[command(flatten)]
     pub analysers: analysers::AnalyserOptions,
     #[command(flatten)]
+    pub noise: noise::NoiseOptions,
+    #[command(flatten)]
     pub reports: reports::ReportOptions,
 }
 
@@ -21,6 +24,7 @@ impl Options {
     pub fn settings(&self) -> Result<Settings, Failure> {
         let mut settings = Settings::default();
         self.analysers.apply(&mut settings);
+        self.noise.apply(&mut settings);
         Ok(settings)
     }
 

@@ -5,7 +5,7 @@ use super::strings::strnlen;
 use super::{c_string, intercept, on_success};
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Unborn};
-use crate::guest::{memory, stream};
+use crate::guest::{memory, noise, stream};
 use alloc::boxed::Box;
 use core::ffi::c_int;
 use libc::{pthread_attr_t, pthread_t};
@@ -39,6 +39,8 @@ extern "C" fn start_thread(start: usize) -> usize {
     // SAFETY: as above.
     thread::enter(|_| drop(unsafe { Box::from_raw(start) }));
     signals::set_mask(signal_mask.unwrap_or(own_mask));
+    // As if the routine had been called from its own first byte.
+    noise::at_synchronisation(routine as usize + 1);
     routine(argument)
 }
 
@@ -75,6 +77,7 @@ fn create(
         unborn.abandon();
     }
     signals::set_mask(mask);
+    noise::at_synchronisation(caller.pc);
     result
 }
 

@@ -6,7 +6,7 @@ mod analysers;
 
 use super::caller::Caller;
 use super::thread::{self, Thread, local};
-use super::{modules, report, settings};
+use super::{modules, noise, report, settings};
 use crate::base::spin::Spin;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,6 +14,8 @@ use unrace_detect::{Analysis, Finding};
 use unrace_model::{AccessKind, Address, Event, Operation, StackId};
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
+/// The stream is on, or noise is.
+static IS_TOLD: AtomicBool = AtomicBool::new(false);
 static ANALYSIS: Spin<Option<Shared>> = Spin::new(None);
 
 struct Shared(Analysis);
@@ -25,6 +27,7 @@ unsafe impl Send for Shared {}
 pub fn start() {
     let analysers = analysers::chosen(settings::get());
     IS_ON.store(!analysers.is_empty(), Relaxed);
+    IS_TOLD.store(is_on() || settings::get().noise.is_some(), Relaxed);
     *ANALYSIS.lock() = Some(Shared(Analysis::new(analysers)));
 }
 
@@ -57,15 +60,23 @@ pub fn emit(thread: &mut Thread, caller: Caller, operation: impl FnOnce() -> Ope
     }
 }
 
-/// As [`emit`], from outside the runtime.
+/// As [`emit`], from outside the runtime. Noise may delay the thread first.
 #[inline(always)]
 pub fn tell(caller: Caller, operation: impl FnOnce() -> Operation) {
     #[cold]
     #[inline(never)]
     fn enter_and_feed(caller: Caller, operation: Operation) {
-        thread::enter(|thread| feed(thread, caller, operation));
+        if matches!(
+            operation,
+            Operation::Attempt(_) | Operation::Unlock(..) | Operation::Release(_)
+        ) {
+            noise::at_synchronisation(caller.pc);
+        }
+        if is_on() {
+            thread::enter(|thread| feed(thread, caller, operation));
+        }
     }
-    if is_on() {
+    if IS_TOLD.load(Relaxed) {
         enter_and_feed(caller, operation());
     }
 }
@@ -81,6 +92,7 @@ pub fn access(caller: Caller, start: usize, size: usize, kind: AccessKind) -> bo
     thread::enter(|thread| {
         let (address, size) = (address(start), size as u64);
         emit(thread, caller, || Operation::Access { address, size, kind });
+        noise::at_access(thread, caller, kind.writes());
         emit(thread, caller, || Operation::Proceed);
     });
     local().is_recording()

@@ -5,7 +5,7 @@ use super::objects::{self, Handle};
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Thread};
-use crate::guest::{memory, stream};
+use crate::guest::{memory, noise, stream};
 use crate::shadow::{self, AtomicRead, AtomicWrite};
 use crate::sites::Deed;
 use unrace_detect::sync::Atomic;
@@ -38,6 +38,7 @@ pub fn load<T, const SIZE: usize>(
     order: MemoryOrder,
     read: impl Fn() -> T,
 ) -> T {
+    noise::at_synchronisation(location.pc);
     let watched = thread::enter(
         #[inline(always)]
         |thread| {
@@ -98,6 +99,7 @@ pub fn modify<T, const SIZE: usize>(
     order: MemoryOrder,
     perform: &dyn Fn() -> (T, AtomicEffect, MemoryOrder),
 ) -> T {
+    noise::at_synchronisation(location.pc);
     shadow::prefetch(location.address);
     layout::prefetch(location.address);
     objects::prefetch(location.address);

@@ -97,6 +97,8 @@ pub fn local() -> &'static Local {
 pub const RECORDS: u8 = 1;
 /// They go to [`stream::access`] first.
 pub const DIVERTS: u8 = 2;
+/// Noise may delay the thread.
+const DISTURBS: u8 = 4;
 
 /// What decides how a thread's accesses are treated.
 #[derive(Clone, Copy, PartialEq)]
@@ -125,11 +127,19 @@ impl Local {
         self.mode() != 0
     }
 
+    #[inline(always)]
+    pub fn is_disturbed(&self) -> bool {
+        self.mode() & DISTURBS != 0
+    }
+
     pub fn set_situation(&self, situation: Situation) {
-        let records =
-            situation == Situation::Concurrent && settings::get().detects(AnalyserName::FastTrack);
-        let diverts = situation != Situation::Ignored && stream::is_on();
-        let mode = if records { RECORDS } else { 0 } | if diverts { DIVERTS } else { 0 };
+        let (settings, is_concurrent) = (settings::get(), situation == Situation::Concurrent);
+        let records = is_concurrent && settings.detects(AnalyserName::FastTrack);
+        let streams = situation != Situation::Ignored && stream::is_on();
+        let disturbs = is_concurrent && settings.noise.is_some();
+        let bit = |is_set, bit| if is_set { bit } else { 0 };
+        let mode =
+            bit(records, RECORDS) | bit(streams || disturbs, DIVERTS) | bit(disturbs, DISTURBS);
         if self.mode.swap(mode, Relaxed) == mode {
             return;
         }
@@ -137,7 +147,7 @@ impl Local {
             for (offset, mask) in masks.iter().enumerate() {
                 let bits = match mode {
                     0 => 0,
-                    RECORDS => repeat_mask(offset, 1 << (row % 4), row >= 4),
+                    _ if records && !streams => repeat_mask(offset, 1 << (row % 4), row >= 4),
                     _ => NO_REPEAT,
                 };
                 mask.store(bits, Relaxed);

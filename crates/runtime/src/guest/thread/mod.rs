@@ -21,6 +21,7 @@ use calls::CallStack;
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 use held::HeldLocks;
 use unrace_detect::ThreadClock;
+use unrace_detect::noise::Dice;
 use unrace_model::ThreadId;
 
 /// No single event ticks this often.
@@ -42,6 +43,8 @@ pub struct Thread {
     pub uses_fibers: bool,
     /// Its id in the kernel, once it has begun to exit.
     pub exiting: Option<u32>,
+    /// From its first chance of noise.
+    pub dice: Option<Dice>,
 }
 
 /// Runs `work` with the calling thread's state. Does nothing if the runtime is calling itself, or
@@ -139,6 +142,7 @@ impl Thread {
             range_size: 0,
             uses_fibers: false,
             exiting: None,
+            dice: None,
         }
     }
 

@@ -125,6 +125,16 @@ impl Registry {
         self.live.len() == 1 && self.all_were_joined
     }
 
+    /// Whether a thread besides the calling one runs, or is about to. Fibers do not count.
+    pub fn has_other_thread(&self) -> bool {
+        // Threads that have ended, and wait to be joined, tend to be the old ones.
+        self.live.values().rev().any(|live| match &live.running {
+            Some(running) => !core::ptr::eq(running.local, super::local()),
+            // SAFETY: reads one field, which a thread sets before it stops running.
+            None => live.handle.is_some() && unsafe { (*live.thread).exiting }.is_none(),
+        })
+    }
+
     pub fn situation(&self, is_ignoring: bool) -> Situation {
         match (is_ignoring, self.is_solitary()) {
             (true, _) => Situation::Ignored,

@@ -1,0 +1,100 @@
+//! Makes the delays that [`unrace_detect::noise`] decides on.
+//!
+//! A delay counts as the runtime's work, so no signal handler runs between an access's two events.
+//! A signal cuts a sleep short instead. No lock of the runtime may be held.
+
+use super::caller::Caller;
+use super::settings;
+use super::thread::{self, Thread, local, registry};
+use crate::base::kernel;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
+use unrace_detect::noise::{Budget, Delay, Dice};
+use unrace_model::{Noise, NoiseKind, Place};
+
+/// A thread yields once for each such part of its delay.
+const WORTH_OF_A_YIELD: Duration = Duration::from_micros(100);
+
+static BUDGET: Budget = Budget::new();
+/// Under inverse noise, all threads but `RUNNER` stop until then, in nanoseconds. Else zero.
+static STOP_UNTIL: AtomicU64 = AtomicU64::new(0);
+static RUNNER: AtomicU32 = AtomicU32::new(0);
+
+/// From outside the runtime.
+#[inline(always)]
+pub fn at_synchronisation(pc: usize) {
+    #[cold]
+    #[inline(never)]
+    fn enter_and_visit(pc: usize) {
+        thread::enter_to_record(|thread| visit(thread, pc, Place::Synchronisation));
+    }
+    if local().is_disturbed() {
+        enter_and_visit(pc);
+    }
+}
+
+#[inline]
+pub fn at_access(thread: &mut Thread, caller: Caller, writes: bool) {
+    if local().is_disturbed() {
+        visit(thread, caller.pc, if writes { Place::Write } else { Place::Read });
+    }
+}
+
+fn visit(thread: &mut Thread, pc: usize, place: Place) {
+    let settings = settings::get();
+    let Some(noise) = &settings.noise else { return };
+    if STOP_UNTIL.load(Relaxed) != 0 && RUNNER.load(Relaxed) != thread.id.0 {
+        stop_for_runner();
+    }
+    if !noise.places.contains(&place) {
+        return;
+    }
+    let dice = thread.dice.get_or_insert_with(|| Dice::new(noise, settings.seed, thread.id));
+    if let Some(delay) = dice.roll(pc as u64) {
+        make(delay, noise, thread);
+    }
+}
+
+#[cold]
+fn make(delay: Delay, noise: &Noise, thread: &Thread) {
+    let start = kernel::now();
+    if !BUDGET.allows(noise, delay, start) || !registry::lock().has_other_thread() {
+        return;
+    }
+    // Paid in advance, or any number of threads could overdraw the budget at once.
+    BUDGET.spend(start, delay.length);
+    let end = start + delay.length;
+    match noise.kind {
+        NoiseKind::Sleep => sleep(delay.length),
+        NoiseKind::Yield => {
+            let yields = delay.length.as_nanos().div_ceil(WORTH_OF_A_YIELD.as_nanos());
+            (0..yields)
+                .take_while(|&done| done == 0 || kernel::now() < end)
+                .for_each(|_| kernel::yield_processor());
+        }
+        NoiseKind::Busy => {
+            while kernel::now() < end {
+                core::hint::spin_loop();
+            }
+        }
+        NoiseKind::Inverse => {
+            RUNNER.store(thread.id.0, Relaxed);
+            STOP_UNTIL.store(end.as_nanos() as u64, Relaxed);
+        }
+    }
+    BUDGET.spend(start, kernel::now().saturating_sub(end));
+}
+
+/// The runner may be waiting for this thread, so nothing but the clock ends the stop.
+#[cold]
+fn stop_for_runner() {
+    let until = STOP_UNTIL.load(Relaxed);
+    match Duration::from_nanos(until).checked_sub(kernel::now()) {
+        Some(left) => sleep(left),
+        None => _ = STOP_UNTIL.compare_exchange(until, 0, Relaxed, Relaxed),
+    }
+}
+
+fn sleep(length: Duration) {
+    kernel::wait(&AtomicU32::new(0), 0, length.as_nanos().min(999_999_999) as i64);
+}
