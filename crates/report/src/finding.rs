@@ -2,19 +2,28 @@
 //! field that has been released keeps its name and meaning.
 
 use serde::{Serialize, Serializer};
+use std::collections::HashSet;
 use std::ops::Not;
 use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, ProcessId, ThreadId};
+
+/// Any other analyser is a plug-in.
+const BUILT_IN: [&str; 7] =
+    ["fasttrack", "goodlock", "hangs", "misuse", "atomrace", "atomicity", "contract"];
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub kind: FindingKind,
     pub analyser: String,
     pub certainty: Certainty,
-    /// The variable and field, as in `table[3].next`.
+    /// What is wrong, as one clause, where the kind and the events do not say it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// The variable and field, as in `table[3].next`. Commas separate those of several subjects.
     pub variable: Option<String>,
     /// How often the bug was seen in the whole run.
     pub count: u64,
-    pub location: Option<Location>,
+    #[serde(rename = "location", serialize_with = "location_only")]
+    pub place: Option<Place>,
     /// For a data race: the later access, then the earlier one.
     pub events: Vec<Event>,
     pub threads: Vec<Thread>,
@@ -23,8 +32,32 @@ pub struct Finding {
 }
 
 impl Finding {
-    pub fn thread(&self, id: ThreadId) -> Option<&Thread> {
-        self.threads.iter().find(|thread| thread.id == id)
+    pub fn is_from_plugin(&self) -> bool {
+        !BUILT_IN.contains(&self.analyser.as_str())
+    }
+
+    /// Whether the process stands still, and must be ended.
+    pub fn is_hang(&self) -> bool {
+        self.kind == FindingKind::Deadlock && !self.is_from_plugin()
+    }
+
+    /// The variables or locks that the finding is about, each once.
+    pub fn subjects(&self) -> Vec<&Place> {
+        let is_subject = |target: &&Target| match self.kind {
+            FindingKind::LockOrder | FindingKind::Deadlock => true,
+            _ => self.place.is_none() || matches!(target, Target::Memory(_)),
+        };
+        let targets = self.events.iter().filter_map(|event| event.target.as_ref());
+        let places = self.place.iter().chain(targets.filter(is_subject).filter_map(Target::place));
+        let mut seen = HashSet::new();
+        places.filter(|place| seen.insert(place.location.address)).collect()
+    }
+
+    /// The events at which the bug shows, without those that only took a lock on the way there.
+    pub fn key_events(&self) -> impl Iterator<Item = &Event> {
+        let is_key = |event: &Event| event.action != Action::Hold && event.stack.site().is_some();
+        let has_any = self.events.iter().any(is_key);
+        self.events.iter().filter(move |event| is_key(event) || !has_any)
     }
 }
 
@@ -43,9 +76,58 @@ pub struct Event {
     #[serde(flatten)]
     pub stack: Stack,
     pub locks: Vec<Lock>,
+    /// Absent for an access to the finding's own location.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<Target>,
 }
 
-#[derive(Clone, Debug, Default, Serialize)]
+/// What an event is done to.
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+pub enum Target {
+    Memory(Place),
+    Lock {
+        #[serde(flatten)]
+        place: Place,
+        #[serde(serialize_with = "lock_mode")]
+        mode: LockMode,
+    },
+    Condition(Place),
+    Semaphore(Place),
+    Barrier(Place),
+    Futex(Place),
+    Thread {
+        thread: ThreadId,
+    },
+    Function {
+        name: String,
+        #[serde(serialize_with = "all_hex")]
+        arguments: Vec<u64>,
+    },
+}
+
+impl Target {
+    pub fn place(&self) -> Option<&Place> {
+        match self {
+            Self::Memory(place)
+            | Self::Lock { place, .. }
+            | Self::Condition(place)
+            | Self::Semaphore(place)
+            | Self::Barrier(place)
+            | Self::Futex(place) => Some(place),
+            Self::Thread { .. } | Self::Function { .. } => None,
+        }
+    }
+}
+
+/// A location, and the variable and field that are there.
+#[derive(Clone, Debug, Serialize)]
+pub struct Place {
+    pub name: Option<String>,
+    pub location: Location,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct Stack {
     /// Innermost first.
     #[serde(rename = "stack")]
@@ -68,7 +150,7 @@ impl Stack {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct Frame {
     pub function: Option<String>,
     pub file: Option<String>,
@@ -189,6 +271,15 @@ fn optional_hex<S: Serializer>(
         Some(address) => hex(address, serializer),
         None => serializer.serialize_none(),
     }
+}
+
+fn all_hex<S: Serializer>(values: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(values.iter().map(|value| format!("{value:#x}")))
+}
+
+/// A finding gives the name as its `variable`.
+fn location_only<S: Serializer>(place: &Option<Place>, serializer: S) -> Result<S::Ok, S::Error> {
+    place.as_ref().map(|place| &place.location).serialize(serializer)
 }
 
 fn lock_mode<S: Serializer>(mode: &LockMode, serializer: S) -> Result<S::Ok, S::Error> {

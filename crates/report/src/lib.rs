@@ -29,4 +29,5 @@ pub use report::{Incomplete, Report, Stats, Verdict, status};
 pub use reporter::Reporter;
 pub use resolve::Resolver;
 pub use settings::check_tsan_options;
+pub use source::{decode, read_text};
 pub use suppressions::Suppressions;

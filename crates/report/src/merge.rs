@@ -1,9 +1,11 @@
-//! One report per bug. Two findings are the same bug when they have the same source lines, in either
+//! One report per bug. Two findings are the same bug when they have the same source lines, in any
 //! order, and the same variable or field. Every racing line thus stays in some report.
+//!
+//! Cycles and hangs are told apart by their lines alone, whichever locks and threads take part.
 
-use crate::{Finding, Memory, Stack};
-use std::collections::HashMap;
-use unrace_model::{Address, FindingKind};
+use crate::{Event, Finding, Frame, Memory, Stack};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use unrace_model::{Action, Address, FindingKind};
 
 /// The distinct bugs of a run, in the order in which they were first seen.
 #[derive(Default)]
@@ -42,7 +44,9 @@ impl Findings {
 #[derive(PartialEq, Eq, Hash)]
 struct Identity {
     kind: FindingKind,
-    sites: Vec<Site>,
+    /// The analyser and its message. All of ours that find races mean the same by one.
+    claim: Option<(String, Option<String>)>,
+    paths: BTreeSet<Vec<Site>>,
     subject: Subject,
 }
 
@@ -60,27 +64,87 @@ enum Subject {
 
 impl Identity {
     fn of(finding: &Finding) -> Self {
-        let mut sites: Vec<_> =
-            finding.events.iter().filter_map(|event| Site::of(&event.stack)).collect();
-        sites.sort();
-        let subject = match finding.location.as_ref().map(|location| &location.memory) {
-            Some(Memory::Heap(block) | Memory::Mapping(block)) => {
-                Subject::AllocatedAt(Site::of(&block.allocated.stack))
+        let (kind, events, is_ours) = (finding.kind, &finding.events, !finding.is_from_plugin());
+        let (paths, subject) = match kind {
+            FindingKind::LockOrder if is_ours => (cycle_paths(events), Subject::Variable(None)),
+            FindingKind::Deadlock if is_ours => (hang_paths(events), Subject::Variable(None)),
+            _ => {
+                let sites = events.iter().filter_map(|event| Site::of(&event.stack));
+                (sites.map(|site| vec![site]).collect(), Subject::of(finding))
             }
-            _ => Subject::Variable(finding.variable.as_deref().map(last_field)),
         };
-        Self { kind: finding.kind, sites, subject }
+        let claim = (kind != FindingKind::DataRace || !is_ours)
+            .then(|| (finding.analyser.clone(), finding.message.as_deref().map(without_numbers)));
+        Self { kind, claim, paths, subject }
     }
+}
+
+impl Subject {
+    fn of(finding: &Finding) -> Self {
+        match finding.place.as_ref().map(|place| (&place.location.memory, &place.name)) {
+            Some((Memory::Heap(block) | Memory::Mapping(block), _)) => {
+                Self::AllocatedAt(Site::of(&block.allocated.stack))
+            }
+            place => Self::Variable(place.and_then(|(_, name)| name.as_deref()).map(last_field)),
+        }
+    }
+}
+
+/// A program may take all its locks on one line of a wrapper. So each step of a cycle counts with
+/// its calls, up to the function from which both locks are reached.
+fn cycle_paths(events: &[Event]) -> BTreeSet<Vec<Site>> {
+    let step = |pair: &[Event]| {
+        let paths: Vec<_> = pair.iter().map(|event| Site::path(&event.stack)).collect();
+        let (outer, inner) = (&paths[0], &paths[paths.len() - 1]);
+        let callers = outer.iter().rev().zip(inner.iter().rev());
+        let shared = callers.take_while(|(one, other)| one == other).count();
+        let own = |path: Vec<Site>| {
+            let length = (path.len() - shared).max(1);
+            path.into_iter().take(length)
+        };
+        paths.into_iter().flat_map(own).collect()
+    };
+    events.chunks(2).map(step).collect()
+}
+
+/// Threads that merely queue up behind those that hold locks differ from run to run.
+fn hang_paths(events: &[Event]) -> BTreeSet<Vec<Site>> {
+    let holds = events.iter().filter(|event| event.action == Action::Hold);
+    let holders: HashSet<_> = holds.map(|event| event.thread).collect();
+    let core = events.iter().filter(|event| holders.is_empty() || holders.contains(&event.thread));
+    core.map(|event| Site::path(&event.stack)).collect()
 }
 
 impl Site {
     fn of(stack: &Stack) -> Option<Self> {
-        let frame = stack.site()?;
-        Some(match (&frame.file, frame.line) {
+        stack.site().map(Self::at)
+    }
+
+    /// The user's own lines in a stack, innermost first.
+    fn path(stack: &Stack) -> Vec<Self> {
+        let callers = stack.frames.iter().filter(|frame| !frame.system).skip(1);
+        let mut path: Vec<_> = stack.site().into_iter().chain(callers).map(Self::at).collect();
+        path.dedup();
+        path
+    }
+
+    fn at(frame: &Frame) -> Self {
+        match (&frame.file, frame.line) {
             (Some(file), Some(line)) => Self::Line(file.clone(), line),
             _ => Self::Code(frame.module.clone(), frame.offset),
-        })
+        }
     }
+}
+
+/// `balance is -12 at 0x7f00` becomes `balance is  at `.
+pub(crate) fn without_numbers(message: &str) -> String {
+    let pieces = message.split_inclusive(|character: char| !character.is_alphanumeric());
+    let pieces =
+        pieces.map(|piece| match piece.starts_with(|first: char| first.is_ascii_digit()) {
+            true => piece.trim_start_matches(char::is_alphanumeric),
+            false => piece,
+        });
+    pieces.collect::<String>().replace('-', "")
 }
 
 /// `first.flags[2]` becomes `.flags[]`, because code that races on a field does so for every object.

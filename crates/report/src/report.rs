@@ -14,6 +14,8 @@ pub struct Report {
     pub incomplete: Vec<Incomplete>,
     /// The paths of loaded modules that were built without instrumentation.
     pub unwatched: Vec<String>,
+    /// The kinds of bug that were looked for, besides hangs and misuse.
+    pub sought: Vec<&'static str>,
     pub stats: Stats,
     /// The exit status that overrides the program's own.
     pub failure: Option<u8>,

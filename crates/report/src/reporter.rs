@@ -12,7 +12,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use unrace_model::channel::{Answer, Record};
-use unrace_model::{Body, Message, Process, ProcessId, RawFinding};
+use unrace_model::{AnalyserName, Body, Message, Process, ProcessId, RawFinding};
 
 #[derive(Default)]
 pub struct Reporter {
@@ -27,6 +27,7 @@ pub struct Reporter {
     counters: Vec<(Record, usize)>,
     processes: HashSet<ProcessId>,
     unwatched: BTreeSet<String>,
+    sought: Vec<&'static str>,
     incomplete: Vec<Incomplete>,
     errors: Vec<InputError>,
     /// The `exitcode` of the first process with a finding.
@@ -38,6 +39,13 @@ pub struct Reporter {
 impl Reporter {
     pub fn new(suppressions: Suppressions) -> Self {
         Self { suppressions, ..Self::default() }
+    }
+
+    /// Before the first message of a run.
+    pub fn begin_run(&mut self, settings: &unrace_model::Settings) {
+        let sought = [(AnalyserName::FastTrack, "data race"), (AnalyserName::Goodlock, "deadlock")];
+        let sought = sought.into_iter().filter(|(analyser, _)| settings.detects(*analyser));
+        self.sought = sought.map(|(_, bug)| bug).collect();
     }
 
     /// `record` is where the message came from.
@@ -81,6 +89,7 @@ impl Reporter {
             findings: self.findings.into_vec(),
             incomplete: self.incomplete,
             unwatched: self.unwatched.into_iter().collect(),
+            sought: self.sought,
             stats: Stats {
                 processes: self.processes.len(),
                 suppressed: self.suppressed.all().len(),
@@ -119,10 +128,11 @@ impl Reporter {
         record: Record,
     ) -> Answer {
         let finding = self.resolver.resolve(raw, process);
-        if !settings.options.report_bugs
+        let is_hang = finding.is_hang();
+        let is_hidden = settings.options.turns_off(&finding)
             || self.suppressions.hides(&finding)
-            || settings.suppressions.hides(&finding)
-        {
+            || settings.suppressions.hides(&finding);
+        if is_hidden && !is_hang {
             self.suppressed.add(finding);
             return Answer::Continue;
         }
@@ -133,11 +143,15 @@ impl Reporter {
             let finding = &self.findings.all()[bug];
             self.console.print(|palette| self.text.finding(finding, palette));
         }
-        // With `exitcode=0`, ThreadSanitizer leaves the program's own status alone.
-        let code = settings.options.exit_code;
+        // With `exitcode=0`, ThreadSanitizer leaves the program's own status alone. A program that
+        // hangs has none.
+        let code = match settings.options.exit_code {
+            0 if is_hang => status::FOUND,
+            code => code,
+        };
         self.exit_code = self.exit_code.or((code != 0).then_some(code));
         match code {
-            _ if settings.options.halt_on_error => Answer::Halt(code),
+            _ if is_hang || settings.options.halt_on_error => Answer::Halt(code),
             0 => Answer::Continue,
             _ => Answer::FailAtExit(code),
         }

@@ -1,5 +1,6 @@
 //! Source files, and the decoding of any text file that a person has saved.
 
+use crate::InputError;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -68,6 +69,21 @@ pub fn tidy_path(path: &str) -> String {
         }
     }
     tidy.to_string_lossy().into_owned()
+}
+
+/// Reads and decodes a file that the user names. `contents` says in errors what it should hold, as
+/// in "suppressions".
+pub fn read_text(path: &Path, contents: &str, limit_in_mib: u64) -> Result<String, InputError> {
+    let (name, limit) = (path.display(), limit_in_mib << 20);
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(|cause| InputError(format!("cannot read {contents} from {name}: {cause}")))?;
+    if bytes.len() as u64 > limit {
+        let cause = format!("{name} is over {limit_in_mib} MiB: is it a file of {contents}?");
+        return Err(InputError(cause));
+    }
+    Ok(decode(&bytes))
 }
 
 /// UTF-8 or UTF-16, with or without a byte-order mark. Other bytes become U+FFFD.

@@ -3,14 +3,12 @@
 //! We also read what it would refuse or silently never match: a byte-order mark, UTF-16, a type in
 //! capitals, spaces round the colon. We refuse an empty pattern, which there hides every race.
 
-use crate::source::decode;
-use crate::{Finding, Frame, InputError, Memory, Stack};
-use std::fs::File;
-use std::io::Read;
+use crate::source::{decode, read_text};
+use crate::{Finding, Frame, InputError, Memory, Stack, Target};
 use std::path::Path;
 use unrace_model::FindingKind;
 
-const LARGEST_FILE: u64 = 16 << 20;
+const LARGEST_FILE_IN_MIB: u64 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
@@ -21,9 +19,11 @@ enum Kind {
     Signal,
     Deadlock,
     CalledFromLib,
+    Atomicity,
+    Plugin,
 }
 
-const KINDS: [(&str, Kind); 7] = [
+const KINDS: [(&str, Kind); 9] = [
     ("race", Kind::Race),
     ("race_top", Kind::RaceTop),
     ("mutex", Kind::Mutex),
@@ -31,6 +31,8 @@ const KINDS: [(&str, Kind); 7] = [
     ("signal", Kind::Signal),
     ("deadlock", Kind::Deadlock),
     ("called_from_lib", Kind::CalledFromLib),
+    ("atomicity", Kind::Atomicity),
+    ("plugin", Kind::Plugin),
 ];
 
 #[derive(Clone, Debug, Default)]
@@ -40,25 +42,17 @@ pub struct Suppressions {
 
 impl Suppressions {
     pub fn add_file(&mut self, path: &Path) -> Result<(), InputError> {
-        let name = path.display();
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-            .map_err(|cause| {
-                InputError(format!("cannot read suppressions from {name}: {cause}"))
-            })?;
-        if bytes.len() as u64 > LARGEST_FILE {
-            let limit = LARGEST_FILE >> 20;
-            return Err(InputError(format!(
-                "{name} is over {limit} MiB: is it a suppression file?"
-            )));
-        }
-        self.add_text(&name.to_string(), &bytes)
+        let text = read_text(path, "suppressions", LARGEST_FILE_IN_MIB)?;
+        self.add_rules(&path.display().to_string(), &text)
     }
 
     /// `origin` names the text in errors.
     pub fn add_text(&mut self, origin: &str, text: &[u8]) -> Result<(), InputError> {
-        for (line, number) in decode(text).lines().map(str::trim).zip(1..) {
+        self.add_rules(origin, &decode(text))
+    }
+
+    fn add_rules(&mut self, origin: &str, text: &str) -> Result<(), InputError> {
+        for (line, number) in text.lines().map(str::trim).zip(1..) {
             if !line.is_empty() && !line.starts_with('#') {
                 let at_line = |cause| InputError(format!("{origin}:{number}: {cause}"));
                 self.rules.push(parse_rule(line).map_err(at_line)?);
@@ -68,29 +62,45 @@ impl Suppressions {
     }
 
     pub fn hides(&self, finding: &Finding) -> bool {
-        match finding.kind {
-            FindingKind::DataRace => {
-                finding.events.iter().any(|event| self.hides_access(&event.stack))
-                    || finding.location.as_ref().is_some_and(|at| self.hides_global(&at.memory))
-            }
-            _ => false,
-        }
+        let in_stacks = |kind| finding.events.iter().any(|event| self.hides_at(kind, &event.stack));
+        let anywhere = |kind| in_stacks(kind) || self.matches_subject(kind, finding);
+        let by_kind = match finding.kind {
+            FindingKind::DataRace => anywhere(Kind::Race),
+            FindingKind::LockOrder => in_stacks(Kind::Deadlock),
+            FindingKind::Misuse => anywhere(Kind::Mutex),
+            FindingKind::Atomicity => anywhere(Kind::Atomicity),
+            FindingKind::Deadlock | FindingKind::Assertion => false,
+        };
+        by_kind
+            || (finding.is_from_plugin()
+                && (self.matches(Kind::Plugin, &finding.analyser) || anywhere(Kind::Plugin)))
     }
 
-    fn hides_access(&self, stack: &Stack) -> bool {
+    fn hides_at(&self, kind: Kind, stack: &Stack) -> bool {
         let called_from = match stack.frames.as_slice() {
             [callee, caller, ..] if callee.intercepted => caller.module.as_deref(),
             _ => None,
         };
-        stack.frames.iter().any(|frame| self.matches_frame(Kind::Race, frame))
-            || stack.frames.first().is_some_and(|top| self.matches_frame(Kind::RaceTop, top))
+        let top = stack.frames.first().filter(|_| kind == Kind::Race);
+        stack.frames.iter().any(|frame| self.matches_frame(kind, frame))
+            || top.is_some_and(|top| self.matches_frame(Kind::RaceTop, top))
             || called_from.is_some_and(|module| self.matches(Kind::CalledFromLib, module))
     }
 
-    fn hides_global(&self, memory: &Memory) -> bool {
-        let Memory::Global { module, object: Some(object) } = memory else { return false };
-        let names = [Some(&object.name), object.symbol.as_ref(), Some(module)];
-        names.into_iter().flatten().any(|name| self.matches(Kind::Race, name))
+    /// A global variable or its module, or a function that an event calls.
+    fn matches_subject(&self, kind: Kind, finding: &Finding) -> bool {
+        let mut names = Vec::new();
+        for place in finding.subjects() {
+            if let Memory::Global { module, object: Some(object) } = &place.location.memory {
+                names.extend([&object.name, module].into_iter().chain(&object.symbol));
+            }
+        }
+        for event in &finding.events {
+            if let Some(Target::Function { name, .. }) = &event.target {
+                names.push(name);
+            }
+        }
+        names.into_iter().any(|name| self.matches(kind, name))
     }
 
     fn matches_frame(&self, kind: Kind, frame: &Frame) -> bool {

@@ -1,14 +1,18 @@
 //! `TSAN_OPTIONS`, in the syntax of compiler-rt's `sanitizer_flag_parser.cpp`.
 
-use crate::{InputError, status};
+use crate::{Finding, InputError, status};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use unrace_model::{Action, FindingKind};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TsanOptions {
     pub halt_on_error: bool,
     pub report_bugs: bool,
+    pub detect_deadlocks: bool,
+    pub report_mutex_bugs: bool,
+    pub report_destroy_locked: bool,
     pub exit_code: u8,
     pub suppressions: Option<PathBuf>,
     pub log: Log,
@@ -27,6 +31,9 @@ impl Default for TsanOptions {
         Self {
             halt_on_error: false,
             report_bugs: true,
+            detect_deadlocks: true,
+            report_mutex_bugs: true,
+            report_destroy_locked: true,
             exit_code: status::FOUND,
             suppressions: None,
             log: Log::Stderr,
@@ -48,6 +55,22 @@ impl TsanOptions {
         Ok(options)
     }
 
+    pub fn turns_off(&self, finding: &Finding) -> bool {
+        let mut actions = finding.events.iter().map(|event| event.action);
+        let is_on = match finding.kind {
+            _ if finding.is_from_plugin() => true,
+            FindingKind::LockOrder => self.detect_deadlocks,
+            FindingKind::Misuse => {
+                match actions.any(|action| matches!(action, Action::Destroy | Action::Free)) {
+                    true => self.report_destroy_locked,
+                    false => self.report_mutex_bugs,
+                }
+            }
+            _ => true,
+        };
+        !(self.report_bugs && is_on)
+    }
+
     fn set(&mut self, name: &str, value: &[u8]) -> Result<(), String> {
         let text = String::from_utf8_lossy(value);
         let path = PathBuf::from(OsStr::from_bytes(value));
@@ -59,6 +82,9 @@ impl TsanOptions {
         match (name, &*text) {
             ("halt_on_error", _) => self.halt_on_error = switch()?,
             ("report_bugs", _) => self.report_bugs = switch()?,
+            ("detect_deadlocks", _) => self.detect_deadlocks = switch()?,
+            ("report_mutex_bugs", _) => self.report_mutex_bugs = switch()?,
+            ("report_destroy_locked", _) => self.report_destroy_locked = switch()?,
             ("exitcode", _) => {
                 let code: i64 =
                     text.parse().map_err(|_| format!("exitcode is `{text}`: use a number"))?;
@@ -115,10 +141,10 @@ mod tests {
         let text = b" exitcode=1:verbosity=2,halt_on_error=yes\nsuppressions='a b:c' exitcode=-1\tlog_path=\"x\"";
         let expected = TsanOptions {
             halt_on_error: true,
-            report_bugs: true,
             exit_code: 255,
             suppressions: Some("a b:c".into()),
             log: Log::Prefix("x".into()),
+            ..TsanOptions::default()
         };
         assert_eq!(TsanOptions::parse(text), Ok(expected));
         assert_eq!(TsanOptions::parse(b" "), Ok(TsanOptions::default()));

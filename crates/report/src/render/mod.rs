@@ -1,10 +1,14 @@
 //! The forms of a report: text for people, JSON for scripts, SARIF for code-scanning services.
 
+mod background;
 mod console;
 mod json;
 mod palette;
+mod rules;
 mod sarif;
 mod snippet;
+mod story;
+mod summary;
 mod text;
 mod wording;
 

@@ -1,14 +1,15 @@
 //! SARIF 2.1.0, as OASIS specifies it. Section numbers below refer to that standard.
 
 use super::palette::neutralise;
-use super::wording;
-use crate::merge::without_indices;
+use super::rules::{RULES, Rule};
+use super::{background, story, wording};
+use crate::merge::{without_indices, without_numbers};
 use crate::source::on_disk;
 use crate::{Finding, Frame, Report, Stack};
 use serde_json::{Value, json};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use unrace_model::ThreadId;
+use unrace_model::{Certainty, FindingKind, ThreadId};
 
 const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
@@ -30,16 +31,7 @@ pub fn sarif(report: &Report, root: &Path) -> String {
             "tool": { "driver": {
                 "name": "unrace",
                 "version": env!("CARGO_PKG_VERSION"),
-                "rules": [{
-                    "id": "data-race",
-                    "name": "DataRace",
-                    "shortDescription": { "text": "Data race" },
-                    "fullDescription": { "text": "Two threads access the same memory, at least one \
-                        of them writes, and nothing orders the two accesses." },
-                    "help": { "text": "Hold the same lock round both accesses, make both atomic, \
-                        or order one after the other." },
-                    "defaultConfiguration": { "level": "error" },
-                }],
+                "rules": RULES.iter().map(rule).collect::<Vec<_>>(),
             }},
             "originalUriBaseIds": {
                 ROOT: { "uri": format!("file://{}/", encode(root).trim_end_matches('/')) },
@@ -55,29 +47,47 @@ pub fn sarif(report: &Report, root: &Path) -> String {
     format!("{document:#}\n")
 }
 
+fn rule(rule: &Rule) -> Value {
+    json!({
+        "id": rule.kind,
+        "name": rule.name,
+        "shortDescription": { "text": wording::capitalised(rule.kind.in_words()) },
+        "fullDescription": { "text": rule.meaning },
+        "help": { "text": rule.remedy },
+        "defaultConfiguration": { "level": "error" },
+    })
+}
+
 fn notification(level: &str, id: &str, text: &str) -> Value {
     json!({ "level": level, "descriptor": { "id": id }, "message": message(text) })
 }
 
 fn result(finding: &Finding, root: &Path) -> Value {
-    let accesses: Vec<_> =
-        (0..finding.events.len()).map(|index| wording::access(finding, index)).collect();
-    let kind = wording::capitalised(wording::kind(finding.kind));
-    let text = format!("{kind} on {}. {}.", wording::subject(finding), accesses.join(". "));
+    let passages = story::passages(finding);
+    let mut sentences = vec![wording::capitalised(&wording::title(finding))];
+    sentences.extend(finding.message.as_deref().map(wording::capitalised));
+    sentences.extend(passages.iter().flat_map(|passage| passage.headings.clone()));
+    let text = sentences.join(". ") + ".";
 
+    let key = finding.key_events().next().map(|event| &event.stack);
     let mut sites = Vec::new();
-    let mut stacks = Vec::new();
-    for (event, heading) in finding.events.iter().zip(&accesses) {
-        if let Some(frame) = event.stack.site() {
+    let (mut shown, mut has_key) = (Vec::new(), false);
+    for passage in &passages {
+        let heading = passage.headings.join(". ");
+        if let Some(frame) = passage.stack.site() {
             let mut site = location(frame, root);
             site["id"] = json!(sites.len());
-            site["message"] = message(heading);
-            sites.push(site);
+            site["message"] = message(&heading);
+            sites
+                .insert(if Some(passage.stack) == key && !has_key { 0 } else { sites.len() }, site);
+            has_key |= Some(passage.stack) == key;
         }
-        stacks.push(stack(heading, &event.stack, Some(event.thread), root));
+        shown.push((heading, passage.stack, Some(passage.thread)));
     }
-    for (heading, frames) in wording::background(finding) {
-        let stack = stack(&heading, frames, None, root);
+    shown.extend(background::stacks(finding).into_iter().map(|(text, stack)| (text, stack, None)));
+    let mut stacks = Vec::new();
+    for (heading, frames, thread) in shown {
+        let stack = stack(&heading, frames, thread, root);
         // The schema wants stacks to be unique, and a recursive lock may be taken twice in one place.
         if !stacks.contains(&stack) {
             stacks.push(stack);
@@ -86,7 +96,7 @@ fn result(finding: &Finding, root: &Path) -> Value {
     let related = sites.split_off(sites.len().min(1));
     json!({
         "ruleId": finding.kind,
-        "level": "error",
+        "level": if finding.certainty == Certainty::Suspected { "warning" } else { "error" },
         "message": message(&text),
         "locations": sites,
         "relatedLocations": related,
@@ -107,7 +117,16 @@ fn fingerprint(finding: &Finding) -> String {
     let mut functions: Vec<_> = sites.filter_map(|site| site.function.as_deref()).collect();
     functions.sort_unstable();
     let variable = finding.variable.as_deref().map(without_indices).unwrap_or_default();
-    format!("{variable}|{}", functions.join("|"))
+    if finding.kind == FindingKind::DataRace {
+        return format!("{variable}|{}", functions.join("|"));
+    }
+    // A cycle may be met from any of its locks, and with any number of threads.
+    let mut names: Vec<_> = variable.split(", ").collect();
+    names.sort_unstable();
+    names.dedup();
+    functions.dedup();
+    let message = finding.message.as_deref().map(without_numbers).unwrap_or_default();
+    format!("{}|{}|{message}", names.join(", "), functions.join("|"))
 }
 
 fn stack(heading: &str, stack: &Stack, thread: Option<ThreadId>, root: &Path) -> Value {

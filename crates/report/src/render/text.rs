@@ -1,12 +1,17 @@
 //! The report that people read.
 
+use super::background;
 use super::palette::{Palette, Role};
 use super::snippet::snippet;
-use super::wording::{self, capitalised, counted};
+use super::story::{self, Passage};
+use super::wording::{self, Names, capitalised, counted};
 use crate::source::Sources;
 use crate::system::file_name;
-use crate::{Finding, Frame, Memory, Object, Report, Stack, ThreadKind, Verdict};
+use crate::{Command, Event, Finding, Frame, Stack, Thread, ThreadKind};
 use std::path::{Path, PathBuf};
+use unrace_model::FindingKind;
+
+type Paragraph = Vec<String>;
 
 pub struct Text {
     /// Paths under this folder are shown relative to it.
@@ -22,124 +27,48 @@ impl Default for Text {
 
 impl Text {
     pub fn finding(&mut self, finding: &Finding, palette: Palette) -> String {
-        let title = palette.paint(Role::Alarm, &format!("unrace: {}", wording::kind(finding.kind)));
-        let subject = palette.paint(Role::Heading, &format!("on {}", wording::subject(finding)));
-        let mut paragraphs = vec![vec![format!("{title} {subject}")]];
-
-        for (index, event) in finding.events.iter().enumerate() {
-            let heading = palette.paint(Role::Heading, &wording::access(finding, index));
-            paragraphs.push(self.stack(&heading, &event.stack, true, palette));
+        let mut title = palette.paint(Role::Alarm, &format!("unrace: {}", finding.kind.in_words()));
+        if let Some(rest) = wording::rest_of_title(finding).strip_prefix(' ') {
+            title += &format!(" {}", palette.paint(Role::Heading, rest));
         }
-        let sentence = |text: String| vec![format!("  {}.", palette.paint(Role::Plain, &text))];
-        paragraphs.extend(self.variable(finding).map(sentence));
-        for (heading, stack) in wording::background(finding) {
-            paragraphs.push(self.stack(
-                &palette.paint(Role::Plain, &heading),
-                stack,
-                false,
-                palette,
-            ));
-        }
-        for thread in finding.threads.iter().filter(|thread| thread.kind == ThreadKind::Library) {
-            let thread = capitalised(&wording::thread(finding, thread.id));
-            paragraphs.push(sentence(format!("{thread} was started inside a library")));
-        }
-        let mut closing = Vec::new();
-        for process in &finding.processes {
-            let line = format!("In process {}: {}", process.id.0, command_line(&process.command));
-            closing.push(format!("  {}", palette.paint(Role::Faint, &line)));
-        }
-        let mut sites = finding.events.iter().filter_map(|event| event.stack.site());
-        if sites.any(|site| site.file.is_none()) {
-            closing.push("  Compile with -g, and do not strip, to see source lines.".to_owned());
-        }
-        paragraphs.push(closing);
-        paragraphs.iter().map(|lines| lines.join("\n") + "\n\n").collect()
+        let mut paragraphs = vec![vec![title]];
+        let explanation = match (&finding.message, finding.kind) {
+            // A plug-in's message may well begin with a name.
+            (Some(message), _) if finding.is_from_plugin() => Some(message.clone()),
+            (Some(message), _) => Some(capitalised(message)),
+            (None, FindingKind::LockOrder) if !finding.is_from_plugin() => Some(
+                "A run hangs if each thread below gets its first lock before any gets its second"
+                    .to_owned(),
+            ),
+            (None, _) => None,
+        };
+        paragraphs.extend(explanation.map(|text| vec![sentence(&text, palette)]));
+        paragraphs.extend(self.passages(&story::passages(finding), palette));
+        let variables = background::variables(finding, |path| self.path(path));
+        paragraphs.push(variables.iter().map(|text| sentence(text, palette)).collect());
+        paragraphs.extend(self.background(&background::stacks(finding), palette));
+        paragraphs.extend(library_threads(&Names::of(finding), &finding.threads, palette));
+        paragraphs.push(closing(&finding.processes, &finding.events, palette));
+        joined(&paragraphs)
     }
 
-    /// The verdict, a line for each bug, and whatever was not watched.
-    pub fn summary(&self, report: &Report, palette: Palette) -> String {
-        let bugs = counted(report.findings.len() as u64, "data race");
-        let (role, verdict) = match report.verdict() {
-            Verdict::Found => (Role::Alarm, format!("found {bugs}")),
-            Verdict::Incomplete => {
-                (Role::Warning, "nothing found, but the run is incomplete".into())
+    fn passages(&mut self, passages: &[Passage], palette: Palette) -> Vec<Paragraph> {
+        let paragraph = |Passage { headings, stack, is_ending, .. }: &Passage| {
+            let headings = headings.iter().map(|heading| palette.paint(Role::Heading, heading));
+            let heading = headings.collect::<Vec<_>>().join(".\n  ");
+            match *is_ending && stack.frames.is_empty() {
+                true => vec![format!("  {heading}.")],
+                false => self.stack(&heading, stack, true, palette),
             }
-            Verdict::Clean => (Role::Success, "no data race found".into()),
         };
-        let mut headline = palette.paint(role, &format!("unrace: {verdict}"));
-        if report.stats.processes > 1 {
-            headline += &format!(" in {}", counted(report.stats.processes as u64, "process"));
-        }
-        if report.stats.suppressed > 0 {
-            headline += &format!(" ({} suppressed)", report.stats.suppressed);
-        }
-        let mut lines = vec![headline];
-        lines.extend(report.findings.iter().map(|finding| self.summary_line(finding, palette)));
-        let warn = |label: &str, text: &str| {
-            format!(
-                "  {} {}",
-                palette.paint(Role::Warning, label),
-                palette.paint(Role::Plain, text)
-            )
-        };
-        lines.extend(report.incomplete.iter().map(|why| warn("incomplete:", &format!("{why}."))));
-        if !report.unwatched.is_empty() {
-            let names: Vec<_> = report.unwatched.iter().map(|path| file_name(path)).collect();
-            lines.push(warn(
-                "not watched:",
-                &format!("{} (not built by `unrace cc`)", names.join(", ")),
-            ));
-        }
-        lines.join("\n") + "\n"
+        passages.iter().map(paragraph).collect()
     }
 
-    fn summary_line(&self, finding: &Finding, palette: Palette) -> String {
-        let sites = finding.events.iter().filter_map(|event| event.stack.site());
-        let mut places: Vec<_> = sites
-            .filter_map(|site| self.place(site))
-            .map(|place| palette.paint(Role::Place, &place))
-            .collect();
-        places.dedup();
-        let subject = palette.paint(Role::Plain, &wording::subject(finding));
-        let times =
-            if finding.count == 1 { "once".to_owned() } else { counted(finding.count, "time") };
-        format!("  {subject} at {}, seen {times}", places.join(" and "))
-    }
-
-    /// Says what kind of variable the memory is, unless it is an allocated block.
-    fn variable(&self, finding: &Finding) -> Option<String> {
-        let owner = |id| wording::thread(finding, id);
-        let (object, noun, whose) = match &finding.location.as_ref()?.memory {
-            Memory::Global { module, object: None } => {
-                return Some(format!("The memory belongs to {}", self.path(module)));
-            }
-            Memory::Stack { thread, function: Some(function), object: None } => {
-                let function = wording::short_function(function);
-                return Some(format!(
-                    "The memory is in the frame of {function} in {}",
-                    owner(*thread)
-                ));
-            }
-            Memory::Global { object, .. } => (object, "global", String::new()),
-            Memory::ThreadLocal { thread, object } => {
-                (object, "thread-local", format!(" in {}", owner(*thread)))
-            }
-            Memory::Stack { thread, object, .. } => {
-                (object, "local", format!(" on the stack of {}", owner(*thread)))
-            }
-            Memory::Heap(_) | Memory::Mapping(_) | Memory::Unknown => return None,
+    fn background(&mut self, stacks: &[(String, &Stack)], palette: Palette) -> Vec<Paragraph> {
+        let paragraph = |(heading, stack): &(String, &Stack)| {
+            self.stack(&palette.paint(Role::Plain, heading), stack, false, palette)
         };
-        let Object { name, size, offset, file, line, .. } = object.as_ref()?;
-        let mut text =
-            format!("`{name}` is a {noun} variable of {}{whose}", counted(*size, "byte"));
-        if let (Some(file), Some(line)) = (file, line) {
-            text += &format!(", declared at {}:{line}", self.path(file));
-        }
-        if *offset > 0 && finding.variable.as_ref() == Some(name) {
-            text += &format!("; the race is at offset {offset}");
-        }
-        Some(text)
+        stacks.iter().map(paragraph).collect()
     }
 
     /// An access is shown with its source and every frame. Other stacks start where the user's code
@@ -205,7 +134,7 @@ impl Text {
         }
     }
 
-    fn place(&self, frame: &Frame) -> Option<String> {
+    pub(super) fn place(&self, frame: &Frame) -> Option<String> {
         match (&frame.file, frame.line, &frame.module, frame.offset) {
             (Some(file), Some(line), ..) => Some(format!("{}:{line}", self.path(file))),
             (Some(file), None, ..) => Some(self.path(file)),
@@ -221,6 +150,35 @@ impl Text {
         let relative = Path::new(path).strip_prefix(&*base).ok().filter(|_| base != "/");
         relative.map_or(path.to_owned(), |relative| relative.display().to_string())
     }
+}
+
+fn sentence(text: &str, palette: Palette) -> String {
+    format!("  {}.", palette.paint(Role::Plain, text.trim_end().trim_end_matches('.')))
+}
+
+fn library_threads(names: &Names, threads: &[Thread], palette: Palette) -> Vec<Paragraph> {
+    let started = threads.iter().filter(|thread| thread.kind == ThreadKind::Library);
+    let started = started.map(|thread| capitalised(&names.thread(thread.id)));
+    started
+        .map(|who| vec![sentence(&format!("{who} was started inside a library"), palette)])
+        .collect()
+}
+
+fn closing(processes: &[Command], events: &[Event], palette: Palette) -> Paragraph {
+    let mut lines = Vec::new();
+    for process in processes {
+        let line = format!("In process {}: {}", process.id.0, command_line(&process.command));
+        lines.push(format!("  {}", palette.paint(Role::Faint, &line)));
+    }
+    if events.iter().filter_map(|event| event.stack.site()).any(|site| site.file.is_none()) {
+        lines.push("  Compile with -g, and do not strip, to see source lines.".to_owned());
+    }
+    lines
+}
+
+fn joined(paragraphs: &[Paragraph]) -> String {
+    let paragraphs = paragraphs.iter().filter(|lines| !lines.is_empty());
+    paragraphs.map(|lines| lines.join("\n") + "\n\n").collect()
 }
 
 fn command_line(words: &[String]) -> String {

@@ -1,7 +1,11 @@
 //! The phrases that text and SARIF share.
 
-use crate::{Block, Event, Finding, Lock, Memory, Origin, Stack, ThreadKind};
-use unrace_model::{Action, FindingKind, LockMode, ThreadId};
+use crate::{Event, Finding, Lock, Memory, Place, Target, Thread, ThreadKind};
+use std::collections::HashMap;
+use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, ThreadId};
+
+/// How many threads, locks or variables a phrase names before it counts the rest.
+const NAMED: usize = 6;
 
 pub fn counted(count: u64, noun: &str) -> String {
     match count {
@@ -11,114 +15,192 @@ pub fn counted(count: u64, noun: &str) -> String {
     }
 }
 
-pub fn kind(kind: FindingKind) -> &'static str {
-    kind.in_words()
+/// "a, b and c", or past `limit`, "a, b and 7 more".
+pub fn listed(items: impl ExactSizeIterator<Item = String>, limit: usize, word: &str) -> String {
+    let others = items.len().saturating_sub(limit);
+    let mut items: Vec<_> = items.take(if others > 1 { limit } else { usize::MAX }).collect();
+    items.extend((others > 1).then(|| format!("{others} more")));
+    match items.as_slice() {
+        [others @ .., last] if !others.is_empty() => format!("{} {word} {last}", others.join(", ")),
+        _ => items.concat(),
+    }
 }
 
-/// What the finding is about: `account.balance`, or "a heap block of 16 bytes".
-pub fn subject(finding: &Finding) -> String {
-    if let Some(variable) = &finding.variable {
-        return format!("`{variable}`");
+/// "data race on `counter`".
+pub fn title(finding: &Finding) -> String {
+    format!("{}{}", finding.kind.in_words(), rest_of_title(finding))
+}
+
+pub fn rest_of_title(finding: &Finding) -> String {
+    let mut rest = subject(finding).map(|subject| format!(" on {subject}")).unwrap_or_default();
+    let certainty = match finding.certainty {
+        Certainty::Observed => None,
+        Certainty::Predicted => Some("predicted".to_owned()),
+        Certainty::Suspected => Some("suspected".to_owned()),
+    };
+    let source = finding.is_from_plugin().then(|| format!("plug-in {}", finding.analyser));
+    let remarks: Vec<_> = certainty.into_iter().chain(source).collect();
+    if !remarks.is_empty() {
+        rest += &format!(" ({})", remarks.join(", "));
     }
-    let Some(location) = &finding.location else { return "unknown memory".to_owned() };
-    match &location.memory {
-        Memory::Heap(block) => format!("a heap block of {}", counted(block.size, "byte")),
-        Memory::Mapping(block) => format!("a mapping of {}", counted(block.size, "byte")),
-        Memory::Stack { thread: owner, .. } => format!("the stack of {}", thread(finding, *owner)),
-        Memory::ThreadLocal { thread: owner, .. } => {
-            format!("a thread-local variable of {}", thread(finding, *owner))
+    rest
+}
+
+/// What the finding is about: `account.balance`, "a heap block of 16 bytes", or a cycle of locks.
+pub fn subject(finding: &Finding) -> Option<String> {
+    let (names, places) = (Names::of(finding), finding.subjects());
+    let noun = match finding.kind {
+        FindingKind::LockOrder | FindingKind::Misuse => "lock",
+        FindingKind::Deadlock => "object",
+        _ => "memory",
+    };
+    let mut all = places.iter().map(|place| names.place(place, noun));
+    match (finding.kind, places.first()) {
+        (FindingKind::DataRace, Some(place)) => Some(names.memory(place)),
+        (FindingKind::DataRace, None) if !finding.is_from_plugin() => Some("unknown memory".into()),
+        (FindingKind::LockOrder, Some(first)) if places.len() > 1 => {
+            let mut cycle: Vec<_> = all.by_ref().take(2 * NAMED).collect();
+            cycle.extend((all.len() > 0).then(|| format!("{} more", all.len())));
+            Some(format!("{} -> {}", cycle.join(" -> "), names.place(first, noun)))
         }
-        Memory::Global { .. } => "a global variable".to_owned(),
-        Memory::Unknown => format!("address {:#x}", location.address.0),
+        (_, Some(_)) => Some(listed(all, NAMED, "and")),
+        (_, None) => {
+            let mut functions = Vec::new();
+            for event in finding.events.iter().filter(|event| event.action == Action::Call) {
+                if let Some(Target::Function { name, .. }) = &event.target {
+                    let name = format!("`{}`", short_function(name));
+                    functions.extend((!functions.contains(&name)).then_some(name));
+                }
+            }
+            (!functions.is_empty()).then(|| listed(functions.into_iter(), NAMED, "and"))
+        }
     }
 }
 
-pub fn thread(finding: &Finding, id: ThreadId) -> String {
-    let known = finding.thread(id);
-    let label = match known.map(|thread| thread.kind) {
-        Some(ThreadKind::Main) => "the main thread".to_owned(),
-        Some(ThreadKind::Fiber) => format!("fiber {}", id.0),
-        _ => format!("thread {}", id.0),
-    };
-    match known.and_then(|thread| thread.name.as_ref()) {
-        Some(name) => format!("{label} \"{name}\""),
-        None => label,
+/// What threads and objects are called within one finding.
+pub struct Names<'a> {
+    threads: HashMap<ThreadId, &'a Thread>,
+    /// No address for a name that several objects have, as the locks of two heap blocks do.
+    owners: HashMap<&'a str, Option<Address>>,
+}
+
+impl<'a> Names<'a> {
+    pub fn of(finding: &'a Finding) -> Self {
+        Self::new(&finding.threads, &finding.events)
+    }
+
+    pub fn new(threads: &'a [Thread], events: &'a [Event]) -> Self {
+        let mut owners = HashMap::new();
+        for place in events.iter().filter_map(|event| event.target.as_ref()?.place()) {
+            if let Some(name) = &place.name {
+                let address = Some(place.location.address);
+                let owner = owners.entry(name.as_str()).or_insert(address);
+                *owner = address.filter(|_| *owner == address);
+            }
+        }
+        Self { threads: threads.iter().map(|thread| (thread.id, thread)).collect(), owners }
+    }
+
+    pub fn thread(&self, id: ThreadId) -> String {
+        let known = self.threads.get(&id);
+        let label = match known.map(|thread| thread.kind) {
+            Some(ThreadKind::Main) => "the main thread".to_owned(),
+            Some(ThreadKind::Fiber) => format!("fiber {}", id.0),
+            _ => format!("thread {}", id.0),
+        };
+        match known.and_then(|thread| thread.name.as_ref()) {
+            Some(name) => format!("{label} \"{name}\""),
+            None => label,
+        }
+    }
+
+    /// "threads 1, 2 and 5".
+    pub fn threads(&self, ids: &[ThreadId]) -> String {
+        let mut ids = ids.to_vec();
+        ids.sort_unstable();
+        let labels: Vec<_> = ids.iter().map(|&id| self.thread(id)).collect();
+        let numbers: Option<Vec<_>> =
+            labels.iter().map(|label| Some(label.strip_prefix("thread ")?.to_owned())).collect();
+        match numbers {
+            Some(numbers) if ids.len() > 1 => {
+                format!("threads {}", listed(numbers.into_iter(), NAMED, "and"))
+            }
+            _ => listed(labels.into_iter(), NAMED, "and"),
+        }
+    }
+
+    /// `noun` says what it is, if it has no name.
+    pub fn place(&self, place: &Place, noun: &str) -> String {
+        let address = place.location.address.0;
+        match place.name.as_deref() {
+            Some(name) if self.owners.get(name) == Some(&None) => {
+                format!("`{name}` ({address:#x})")
+            }
+            Some(name) => format!("`{name}`"),
+            None => format!("the {noun} at {address:#x}"),
+        }
+    }
+
+    pub fn target(&self, target: &Target) -> String {
+        let with_noun = |place: &Place, noun| match place.name {
+            Some(_) => format!("the {noun} {}", self.place(place, noun)),
+            None => self.place(place, noun),
+        };
+        match target {
+            Target::Memory(place) => self.place(place, "memory"),
+            Target::Lock { place, .. } => self.place(place, "lock"),
+            Target::Condition(place) => with_noun(place, "condition variable"),
+            Target::Semaphore(place) => with_noun(place, "semaphore"),
+            Target::Barrier(place) => with_noun(place, "barrier"),
+            Target::Futex(place) => with_noun(place, "futex"),
+            Target::Thread { thread } => self.thread(*thread),
+            Target::Function { name, arguments } => format!("`{}`", call(name, arguments)),
+        }
+    }
+
+    /// The subject of a race, whose address would only distract.
+    fn memory(&self, place: &Place) -> String {
+        if let Some(name) = &place.name {
+            return format!("`{name}`");
+        }
+        match &place.location.memory {
+            Memory::Heap(block) => format!("a heap block of {}", counted(block.size, "byte")),
+            Memory::Mapping(block) => format!("a mapping of {}", counted(block.size, "byte")),
+            Memory::Stack { thread, .. } => format!("the stack of {}", self.thread(*thread)),
+            Memory::ThreadLocal { thread, .. } => {
+                format!("a thread-local variable of {}", self.thread(*thread))
+            }
+            Memory::Global { .. } => "a global variable".to_owned(),
+            Memory::Unknown => format!("address {:#x}", place.location.address.0),
+        }
     }
 }
 
-/// "Earlier write of 8 bytes by thread 1, holding `lock`".
-pub fn access(finding: &Finding, index: usize) -> String {
-    let event = &finding.events[index];
-    let action = match event.action {
-        Action::Read => "read",
-        Action::Write => "write",
-        Action::AtomicRead => "atomic read",
-        Action::AtomicWrite => "atomic write",
-        Action::Free => "free",
-        Action::Hold => "hold",
-        Action::Lock => "lock",
-        Action::Unlock => "unlock",
-        Action::Destroy => "destroy",
-        Action::Wait => "wait",
-        Action::Exit => "exit",
-        Action::Call => "call",
-        Action::Run => "run",
-    };
-    let when = if index == 0 { "" } else { "earlier " };
-    let size = event.size.map(|size| format!(" of {}", counted(size, "byte"))).unwrap_or_default();
-    let by = thread(finding, event.thread);
-    capitalised(&format!("{when}{action}{size} by {by}, holding {}", held(event)))
+/// `remove(0x55d0c8a042a0, 7)`.
+pub fn call(name: &str, arguments: &[u64]) -> String {
+    let arguments: Vec<_> = arguments.iter().copied().map(value).collect();
+    format!("{}({})", short_function(name), arguments.join(", "))
 }
 
-fn held(event: &Event) -> String {
-    match event.locks.iter().map(lock).collect::<Vec<_>>().as_slice() {
-        [] => "no lock".to_owned(),
-        [only] => only.clone(),
-        [others @ .., last] => format!("{} and {last}", others.join(", ")),
+/// Types are not known, so what is small is taken for a number, and the rest for an address.
+pub fn value(word: u64) -> String {
+    i32::try_from(word as i64).map_or(format!("{word:#x}"), |number| number.to_string())
+}
+
+pub fn held(event: &Event) -> String {
+    match event.locks.len() {
+        0 => "no lock".to_owned(),
+        _ => listed(event.locks.iter().map(lock), usize::MAX, "and"),
     }
 }
 
-fn lock(lock: &Lock) -> String {
+pub fn lock(lock: &Lock) -> String {
     let name = match (&lock.name, lock.address) {
         (Some(name), _) => format!("`{name}`"),
         (None, Some(address)) => format!("the lock at {:#x}", address.0),
         (None, None) => "a lock".to_owned(),
     };
     if lock.mode == LockMode::Shared { format!("{name} for reading") } else { name }
-}
-
-/// The stacks that explain a finding, each under its heading: memory, then locks, then threads.
-pub fn background(finding: &Finding) -> Vec<(String, &Stack)> {
-    let mut stacks = Vec::new();
-    match finding.location.as_ref().map(|location| &location.memory) {
-        Some(Memory::Heap(block)) => stacks.push(made(finding, block, "heap block", "allocated")),
-        Some(Memory::Mapping(block)) => stacks.push(made(finding, block, "mapping", "made")),
-        _ => {}
-    }
-    for event in &finding.events {
-        for held in &event.locks {
-            let heading = format!("{} took {}", thread(finding, event.thread), lock(held));
-            stacks.push((capitalised(&heading), &held.stack));
-        }
-    }
-    for child in &finding.threads {
-        if let Some(Origin { thread: parent, stack }) = &child.created {
-            let (child, parent) = (thread(finding, child.id), thread(finding, *parent));
-            stacks.push((capitalised(&format!("{child} was created by {parent}")), stack));
-        }
-    }
-    stacks
-}
-
-fn made<'a>(finding: &Finding, block: &'a Block, noun: &str, verb: &str) -> (String, &'a Stack) {
-    let holds = block.type_name.as_ref().map(|name| format!(" (`{name}`)")).unwrap_or_default();
-    let heading = format!(
-        "The memory is at offset {} in a {noun} of {}{holds}, {verb} by {}",
-        block.offset,
-        counted(block.size, "byte"),
-        thread(finding, block.allocated.thread),
-    );
-    (heading, &block.allocated.stack)
 }
 
 pub fn capitalised(text: &str) -> String {

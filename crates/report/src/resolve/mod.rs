@@ -1,18 +1,21 @@
 //! The first stage: from the addresses of a raw finding to names.
 
 mod memory;
+mod targets;
 
 use crate::settings::path_in;
 use crate::source::{Sources, tidy_path};
 use crate::symbols::{Image, ModuleFiles, Symbols};
 use crate::system::{is_our_runtime, is_start_up, is_system_code};
-use crate::{Command, Event, Finding, Frame, Lock, Origin, Stack, Thread, ThreadKind};
+use crate::{
+    Command, Event, Finding, Frame, Lock, Origin, Place, Stack, Target, Thread, ThreadKind,
+};
 use memory::Accesses;
 use std::collections::HashMap;
 use std::rc::Rc;
 use unrace_model::{
-    Action, Address, Module, Process, Provenance, RawEvent, RawFinding, RawLock, RawStack,
-    RawThread, ThreadOrigin,
+    Action, Address, Module, Process, Provenance, RawEvent, RawFinding, RawLocation, RawLock,
+    RawStack, RawThread, ThreadOrigin,
 };
 
 #[derive(Default)]
@@ -23,35 +26,32 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn resolve(&mut self, raw: &RawFinding, process: &Process) -> Finding {
-        let mut view = View {
+        let mut view = self.view(process);
+        let events = view.events(&raw.events);
+        let mut finding = Finding {
+            kind: raw.kind,
+            analyser: raw.analyser.clone(),
+            certainty: raw.certainty,
+            message: raw.message.clone(),
+            variable: None,
+            count: 1,
+            place: raw.location.as_ref().map(|at| view.subject(at, &events)),
+            events,
+            threads: view.threads(&raw.threads),
+            processes: vec![view.command()],
+        };
+        finding.variable = targets::variable(&finding);
+        finding
+    }
+
+    fn view<'a>(&'a mut self, process: &'a Process) -> View<'a> {
+        View {
             symbols: &mut self.symbols,
             sources: &mut self.sources,
             process,
             files: ModuleFiles::of(process),
             images: HashMap::new(),
-        };
-        let events: Vec<_> = raw.events.iter().map(|event| view.event(event)).collect();
-        // Freeing a block names none of its fields.
-        let uses = events.iter().filter(|event| event.action != Action::Free);
-        let accesses = Accesses {
-            stacks: uses.clone().map(|event| &event.stack).collect(),
-            extent: uses.filter_map(|event| event.size).min().unwrap_or(1),
-        };
-        let (variable, location) =
-            raw.location.as_ref().map(|at| view.location(at, &accesses)).unzip();
-        let mut threads: Vec<_> = raw.threads.iter().map(|thread| view.thread(thread)).collect();
-        threads.sort_by_key(|thread| std::cmp::Reverse(thread.id));
-        let command = process.command.iter().map(|word| String::from_utf8_lossy(word).into_owned());
-        Finding {
-            kind: raw.kind,
-            analyser: raw.analyser.clone(),
-            certainty: raw.certainty,
-            variable: variable.flatten(),
-            count: 1,
-            location,
-            events,
-            threads,
-            processes: vec![Command { id: process.id, command: command.collect() }],
+            calls: HashMap::new(),
         }
     }
 }
@@ -63,6 +63,8 @@ struct View<'a> {
     process: &'a Process,
     files: ModuleFiles<'a>,
     images: HashMap<&'a [u8], Option<Rc<Image>>>,
+    /// The frames of each return address, because many threads may stand at the same one.
+    calls: HashMap<Address, Vec<Frame>>,
 }
 
 impl<'a> View<'a> {
@@ -79,6 +81,29 @@ impl<'a> View<'a> {
         tidy_path(&path_in(self.process, &module.path).to_string_lossy())
     }
 
+    fn command(&self) -> Command {
+        let words = self.process.command.iter().map(|word| String::from_utf8_lossy(word).into());
+        Command { id: self.process.id, command: words.collect() }
+    }
+
+    /// A finding's own location.
+    fn subject(&mut self, raw: &RawLocation, events: &[Event]) -> Place {
+        let mut places = events.iter().filter_map(|event| event.target.as_ref()?.place());
+        if let Some(place) = places.find(|place| place.location.address == raw.address) {
+            return place.clone();
+        }
+        // Freeing a block names none of its fields.
+        let uses = events.iter().filter(|event| {
+            event.action != Action::Free && !matches!(event.target, Some(Target::Memory(_)))
+        });
+        let accesses = Accesses {
+            stacks: uses.clone().map(|event| &event.stack).collect(),
+            extent: uses.filter_map(|event| event.size).min().unwrap_or(1),
+        };
+        self.place(raw, &accesses)
+    }
+
+    /// Without its target.
     fn event(&mut self, raw: &RawEvent) -> Event {
         Event {
             action: raw.action,
@@ -88,6 +113,7 @@ impl<'a> View<'a> {
             thread: raw.thread,
             stack: self.stack(&raw.stack),
             locks: raw.locks.iter().map(|lock| self.lock(lock)).collect(),
+            target: None,
         }
     }
 
@@ -100,6 +126,12 @@ impl<'a> View<'a> {
             mode: raw.mode,
             stack,
         }
+    }
+
+    fn threads(&mut self, raw: &[RawThread]) -> Vec<Thread> {
+        let mut threads: Vec<_> = raw.iter().map(|thread| self.thread(thread)).collect();
+        threads.sort_by_key(|thread| std::cmp::Reverse(thread.id));
+        threads
     }
 
     fn thread(&mut self, raw: &RawThread) -> Thread {
@@ -130,6 +162,14 @@ impl<'a> View<'a> {
     }
 
     fn frames(&mut self, return_address: Address) -> Vec<Frame> {
+        if !self.calls.contains_key(&return_address) {
+            let frames = self.look_up(return_address);
+            self.calls.insert(return_address, frames);
+        }
+        self.calls[&return_address].clone()
+    }
+
+    fn look_up(&mut self, return_address: Address) -> Vec<Frame> {
         let call = Address(return_address.0.wrapping_sub(1));
         let Some(module) = self.module_at(call) else {
             return vec![Frame { offset: Some(return_address), ..Frame::default() }];

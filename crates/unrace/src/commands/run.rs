@@ -40,6 +40,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
 
     let mut inbox = Inbox::create(&settings)?;
     let mut reporter = Reporter::new(suppressions);
+    reporter.begin_run(&settings);
     let program = Program::start(&arguments.command, &inbox)?;
     let ending =
         inbox.serve(|message, record| Some(reporter.receive(message, record)), || program.ending());

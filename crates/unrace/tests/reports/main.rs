@@ -2,6 +2,7 @@
 
 mod direct;
 mod findings;
+mod kinds;
 mod options;
 mod process;
 mod protocol;

@@ -28,7 +28,7 @@ fn a_clean_run_keeps_status_input_and_output() {
         project.finish(command.stdin(std::fs::File::open(project.folder.join("input")).unwrap()));
     outcome.expect_status(7);
     assert_eq!(outcome.stdout, "two words\n");
-    assert_eq!(outcome.stderr, "--json\nunrace: no data race found\n");
+    assert_eq!(outcome.stderr, "--json\nunrace: no data race or deadlock found\n");
     assert_eq!(outcome.json["verdict"], "clean");
 }
 

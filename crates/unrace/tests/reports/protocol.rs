@@ -6,13 +6,36 @@ use std::io::{BufRead, BufReader};
 use std::os::fd::AsRawFd;
 use std::process::Stdio;
 use std::sync::atomic::Ordering::SeqCst;
-use unrace_model::channel::{self, Channel};
+use std::time::{Duration, Instant};
+use unrace_model::channel::{self, Answer, Channel};
 use unrace_model::{Address, Body, Gap, Message, Module, Process};
 
-/// Runs a script that waits while `write` uses the run's channel.
+/// Sends each message, and waits for its answer.
+pub fn play(project: &Project, arguments: &[&str], messages: &[Message]) -> (Outcome, Vec<Answer>) {
+    let mut answers = Vec::new();
+    let outcome = run_in(project, arguments, |channel| {
+        for message in messages {
+            let record = channel.append(&message.encode()).unwrap();
+            // SAFETY: waking the waiters on a live word touches no memory.
+            unsafe { libc::syscall(libc::SYS_futex, channel.doorbell(), libc::FUTEX_WAKE, 1) };
+            let start = Instant::now();
+            while record.answer().is_none() && start.elapsed().as_secs() < 60 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            answers.push(record.answer().expect("an answer"));
+        }
+    });
+    (outcome, answers)
+}
+
 fn run_with(write: impl FnOnce(Channel)) -> Outcome {
-    let project = Project::new();
-    let mut command = project.unrace_run(&["--", "sh", "-c", "echo $UNRACE_CHANNEL; cat"]);
+    run_in(&Project::new(), &[], write)
+}
+
+/// Runs a script that waits while `write` uses the run's channel.
+fn run_in(project: &Project, arguments: &[&str], write: impl FnOnce(Channel)) -> Outcome {
+    let mut command = project.unrace_run(arguments);
+    command.args(["--", "sh", "-c", "echo $UNRACE_CHANNEL; cat"]);
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

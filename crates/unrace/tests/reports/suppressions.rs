@@ -68,7 +68,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
     for form in forms {
         run(&project, "./bank", form)
             .expect_status(3)
-            .expect_text("no data race found (1 suppressed)");
+            .expect_text("no data race or deadlock found (1 suppressed)");
     }
 }
 

@@ -1,0 +1,74 @@
+//! The last lines of a report: the verdict, a line for each bug, and whatever was not watched.
+
+use super::Text;
+use super::palette::{Palette, Role};
+use super::story::Groups;
+use super::wording::{self, counted, listed};
+use crate::system::file_name;
+use crate::{Finding, Report, Verdict};
+use unrace_model::FindingKind;
+
+const PLACES_ON_A_LINE: usize = 4;
+
+impl Text {
+    pub fn summary(&self, report: &Report, palette: Palette) -> String {
+        let mut lines = vec![headline(report, palette)];
+        lines.extend(report.findings.iter().map(|finding| self.bug(finding, palette)));
+        let warn = |label: &str, text: &str| {
+            let label = palette.paint(Role::Warning, label);
+            format!("  {label} {}", palette.paint(Role::Plain, text))
+        };
+        lines.extend(report.incomplete.iter().map(|why| warn("incomplete:", &format!("{why}."))));
+        if !report.unwatched.is_empty() {
+            let names: Vec<_> = report.unwatched.iter().map(|path| file_name(path)).collect();
+            let text = format!("{} (not built by `unrace cc`)", names.join(", "));
+            lines.push(warn("not watched:", &text));
+        }
+        lines.join("\n") + "\n"
+    }
+
+    fn bug(&self, finding: &Finding, palette: Palette) -> String {
+        let mut line = match finding.kind {
+            FindingKind::DataRace if !finding.is_from_plugin() => wording::subject(finding),
+            _ => Some(wording::title(finding)),
+        }
+        .map_or(String::new(), |subject| palette.paint(Role::Plain, &subject));
+        let mut places = Groups::<_, ()>::default();
+        for site in finding.key_events().filter_map(|event| self.place(event.stack.site()?)) {
+            places.get(site);
+        }
+        let places = places.all.iter().map(|(place, ())| palette.paint(Role::Place, place));
+        if places.len() > 0 {
+            line += &format!(" at {}", listed(places, PLACES_ON_A_LINE, "and"));
+        }
+        let times =
+            if finding.count == 1 { "once".to_owned() } else { counted(finding.count, "time") };
+        format!("  {line}, seen {times}")
+    }
+}
+
+fn headline(report: &Report, palette: Palette) -> String {
+    let (role, verdict) = match report.verdict() {
+        Verdict::Found => {
+            let mut kinds = Groups::<_, u64>::default();
+            report.findings.iter().for_each(|finding| *kinds.get(finding.kind) += 1);
+            let counts = kinds.all.iter().map(|(kind, count)| counted(*count, kind.in_words()));
+            (Role::Alarm, format!("found {}", listed(counts, usize::MAX, "and")))
+        }
+        Verdict::Incomplete => (Role::Warning, "nothing found, but the run is incomplete".into()),
+        Verdict::Clean => {
+            let always = ["hang", "lock misuse"];
+            let sought = if report.sought.is_empty() { &always[..] } else { &report.sought };
+            let sought = listed(sought.iter().map(|&bug| bug.to_owned()), usize::MAX, "or");
+            (Role::Success, format!("no {sought} found"))
+        }
+    };
+    let mut headline = palette.paint(role, &format!("unrace: {verdict}"));
+    if report.stats.processes > 1 {
+        headline += &format!(" in {}", counted(report.stats.processes as u64, "process"));
+    }
+    if report.stats.suppressed > 0 {
+        headline += &format!(" ({} suppressed)", report.stats.suppressed);
+    }
+    headline
+}
