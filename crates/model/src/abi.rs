@@ -22,6 +22,11 @@ pub const NEWEST_ENTRIES: u64 = 0x7fff_0800;
 /// Its site is at `(address & WORD_MASK) / 2 + NEWEST_SITES`. Compiled code only prefetches it.
 pub const NEWEST_SITES: u64 = (87 << 40) + 0x100;
 
+/// The first instruction of each function, after any `endbr64`. The runtime puts a jump in its place
+/// if the function's calls are wanted.
+pub const ENTRY_NOP: [u8; 5] = [0x0f, 0x1f, 0x44, 0x00, 0x08];
+pub const ENDBR64: [u8; 4] = [0xf3, 0x0f, 0x1e, 0xfa];
+
 /// Starts a field of [`REPORTER_PATH_CAPACITY`] bytes in the runtime's object file. `unrace cc`
 /// writes its own path after this marker, so that a program started directly can find a reporter.
 pub const REPORTER_PATH_MARKER: &[u8; 16] = b"unrace-reporter:";

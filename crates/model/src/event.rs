@@ -56,12 +56,14 @@ pub enum Operation {
     /// Not of a lock or a thread: a post, a signal, an arrival.
     Release(Target),
     Acquire(Target),
-    /// The first six integer or pointer arguments of a function that an analyser has asked for.
+    /// Of a function that an analyser has asked for. The arguments are the first six as declared,
+    /// `this` first; missing ones are zero. A signed one is extended with its sign, a floating-point
+    /// one gives its bits, and a struct its first word. The stack has the function innermost.
     Call {
         function: FunctionId,
         arguments: [u64; 6],
     },
-    /// No result if an exception or a cancellation ended the call.
+    /// No result if an exception, a jump or a cancellation ended the call. `void` is zero.
     Return {
         function: FunctionId,
         result: Option<u64>,

@@ -4,6 +4,7 @@
 extern crate alloc;
 
 pub mod abi;
+mod calls;
 pub mod channel;
 mod event;
 mod finding;
@@ -13,6 +14,7 @@ mod noise;
 mod settings;
 pub mod status;
 
+pub use calls::*;
 pub use event::*;
 pub use finding::*;
 pub use ids::*;

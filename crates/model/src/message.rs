@@ -20,6 +20,11 @@ pub enum Body {
     Gap(Gap),
     /// A program that started its own reporter is about to exit, and waits for the summary.
     Exiting,
+    /// A question: where are these functions in the modules that are loaded?
+    FindFunctions {
+        functions: Vec<crate::WantedFunction>,
+        modules: Vec<Module>,
+    },
     /// The run's time is up. Each live thread is an event, which waits or runs.
     Stacks {
         events: Vec<RawEvent>,
@@ -31,6 +36,8 @@ pub enum Body {
 pub enum Gap {
     /// More threads than this were alive, or had ended with nobody learning of it.
     TooManyThreads { limit: u32 },
+    /// The system did not let the runtime change the code of a function whose calls are wanted.
+    CodeIsSealed,
     /// The runtime failed, and ended the process.
     RuntimeFailed,
     /// The search for cycles of locks was given up.

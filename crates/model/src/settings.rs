@@ -1,7 +1,7 @@
 //! What a run asks of each of its processes.
 
 use crate::Noise;
-use alloc::{string::String, vec, vec::Vec};
+use alloc::{vec, vec::Vec};
 use serde::{Deserialize, Serialize};
 
 /// The default is for a program that was started directly.
@@ -14,7 +14,7 @@ pub struct Settings {
     pub seed: u64,
     pub noise: Option<Noise>,
     /// The functions whose calls are events.
-    pub functions: Vec<String>,
+    pub functions: Vec<crate::WantedFunction>,
 }
 
 /// The analysers that can be turned on and off.

@@ -8,6 +8,7 @@
 //! [`Reporter`] drives them for the messages of one run. A host that has its own symbols builds a
 //! [`Finding`] itself and starts at the second stage.
 
+mod calls;
 mod error;
 mod finding;
 mod merge;

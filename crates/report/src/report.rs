@@ -55,6 +55,11 @@ pub enum Incomplete {
     /// The program was ended by the signal of this name.
     Killed(String),
     StillRunning(Vec<Command>),
+    /// Calls of a function were asked for, and some may have been missed. `cause` has the fix too.
+    UnseenCalls {
+        function: String,
+        cause: String,
+    },
     /// A process came with options or suppressions that cannot be used.
     BadOptions,
 }
@@ -67,6 +72,7 @@ impl Incomplete {
             Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
             Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
             Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
+            Self::Gap(Gap::CodeIsSealed) | Self::UnseenCalls { .. } => "unseen-calls",
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
             Self::StillRunning(_) => "still-running",
@@ -98,6 +104,14 @@ impl fmt::Display for Incomplete {
                 "locks were nested in too many conflicting orders to search them all for a cycle. \
                  Run a smaller test, or leave goodlock out of --detect"
             ),
+            Self::Gap(Gap::CodeIsSealed) => write!(
+                out,
+                "calls were not seen, because the system does not let the program change its own \
+                 code. Allow memory that is both writable and executable"
+            ),
+            Self::UnseenCalls { function, cause } => {
+                write!(out, "calls of `{function}` may have gone unseen: {cause}")
+            }
             Self::LostMessages(count) => write!(
                 out,
                 "messages from the program were lost ({count}): it was built by another version \

@@ -1,6 +1,7 @@
 //! Takes the messages of one run through the stages, prints findings as they come, and decides what
 //! each process is told.
 
+use crate::calls::WantedCalls;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
 use crate::system::is_runtime_library;
@@ -20,6 +21,7 @@ pub struct Reporter {
     suppressions: Suppressions,
     settings: SettingsReader,
     resolver: Resolver,
+    calls: WantedCalls,
     text: Text,
     findings: Findings,
     suppressed: Findings,
@@ -56,6 +58,11 @@ impl Reporter {
         let is_refused = settings.is_err();
         let answer = match &message.body {
             Body::Finding(raw) => self.report(raw, process, &settings.unwrap_or_default(), record),
+            Body::FindFunctions { functions, modules } => {
+                let symbols = &mut self.resolver.symbols;
+                record.set_reply(&self.calls.find(functions, modules, process, symbols));
+                Answer::Continue
+            }
             Body::Gap(gap) => {
                 self.note(Incomplete::Gap(*gap));
                 Answer::Continue
@@ -78,6 +85,11 @@ impl Reporter {
     pub fn finish(mut self) -> Report {
         for (record, bug) in &self.counters {
             self.findings.count_more(*bug, record.repeats());
+        }
+        self.incomplete.extend(self.calls.unseen());
+        for error in self.calls.errors() {
+            Console::Stderr.error(&error);
+            self.errors.push(error);
         }
         let is_explained = |reason: &Incomplete| {
             matches!(reason, Incomplete::LostMessages(_) | Incomplete::Gap(_))

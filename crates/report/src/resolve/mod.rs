@@ -20,7 +20,7 @@ use unrace_model::{
 
 #[derive(Default)]
 pub struct Resolver {
-    symbols: Symbols,
+    pub(crate) symbols: Symbols,
     sources: Sources,
 }
 

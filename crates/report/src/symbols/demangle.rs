@@ -16,6 +16,17 @@ pub fn demangle(symbol: &str) -> String {
     cpp.flatten().unwrap_or_else(|| original.to_owned())
 }
 
+/// Without parameters, return type and ABI tags, as in `bank::Account::deposit`.
+pub fn qualified_name(symbol: &str) -> String {
+    let original = symbol.split(['.', '@']).next().unwrap_or(symbol);
+    let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
+    let demangled = original
+        .starts_with("_Z")
+        .then(|| cpp_demangle::Symbol::new(original).ok()?.demangle_with_options(&options).ok());
+    let name = demangled.flatten().unwrap_or_else(|| original.to_owned());
+    name.replace("(anonymous namespace)::", "").replace("[abi:cxx11]", "")
+}
+
 #[cfg(test)]
 mod tests {
     use super::demangle;

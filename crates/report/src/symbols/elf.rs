@@ -2,7 +2,7 @@
 
 use gimli::{EndianReader, LittleEndian};
 use memmap2::Mmap;
-use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::fs::File;
@@ -80,6 +80,11 @@ impl Elf {
         Some(self.parsed()?.section_by_name(name)?.address())
     }
 
+    /// What the loader puts at `address`.
+    pub fn bytes_at(&self, address: u64, size: u64) -> Option<&[u8]> {
+        self.parsed()?.segments().find_map(|segment| segment.data_range(address, size).ok()?)
+    }
+
     /// The file that `objcopy --only-keep-debug` made, looked for where gdb looks.
     pub fn separate_debug_file(&self, path: &Path) -> Option<Self> {
         let file = self.parsed().filter(|file| !file.has_debug_symbols())?;
@@ -131,6 +136,7 @@ impl Elf {
                         address: symbol.address(),
                         size: symbol.size(),
                         name,
+                        is_code: symbol.kind() == SymbolKind::Text,
                     });
                 }
             }
@@ -159,6 +165,7 @@ struct Entry {
     address: u64,
     size: u64,
     name: std::ops::Range<usize>,
+    is_code: bool,
 }
 
 pub struct Symbol<'a> {
@@ -172,10 +179,15 @@ impl SymbolTable {
         let after =
             self.entries.partition_point(|entry| (entry.space, entry.address) <= (space, address));
         let entry = self.entries[..after].last()?;
-        (entry.space == space && address - entry.address < entry.size).then(|| Symbol {
-            name: String::from_utf8_lossy(&self.file.0[entry.name.clone()]),
-            address: entry.address,
-            size: entry.size,
-        })
+        (entry.space == space && address - entry.address < entry.size).then(|| self.symbol(entry))
+    }
+
+    pub fn functions(&self) -> impl Iterator<Item = Symbol<'_>> {
+        self.entries.iter().filter(|entry| entry.is_code).map(|entry| self.symbol(entry))
+    }
+
+    fn symbol(&self, entry: &Entry) -> Symbol<'_> {
+        let name = String::from_utf8_lossy(&self.file.0[entry.name.clone()]);
+        Symbol { name, address: entry.address, size: entry.size }
     }
 }

@@ -5,6 +5,7 @@ use super::die::Die;
 use super::dwarf::DebugInfo;
 use super::elf::{Elf, Reader, Space, SymbolTable};
 use super::fields::{Usage, field_at};
+use super::functions::Definitions;
 use super::locals::Call;
 use crate::source::tidy_path;
 use crate::{Frame, Object};
@@ -12,13 +13,15 @@ use addr2line::{Context, LookupContinuation, LookupResult};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::Arc;
 use unrace_model::StackFrame;
 
 pub struct Image {
-    elf: Elf,
-    symbols: SymbolTable,
-    debug: DebugInfo,
+    pub(super) elf: Elf,
+    pub(super) symbols: SymbolTable,
+    pub(super) debug: DebugInfo,
+    pub(super) definitions: RefCell<HashMap<String, Rc<Definitions>>>,
     lines: Option<Context<Reader>>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
 }
@@ -39,6 +42,7 @@ impl Image {
             symbols: with_symbols.symbol_table(),
             lines: Context::from_arc_dwarf(debug.dwarf.clone()).ok(),
             debug,
+            definitions: RefCell::default(),
             frames: RefCell::default(),
         })
     }

@@ -17,6 +17,8 @@ pub struct Index {
     statics: OnceCell<Vec<Static>>,
     /// Types and global variables, sorted by the hash of their name.
     names: OnceCell<Vec<(u64, UnitOffset)>>,
+    /// The definitions and inlined calls of functions, sorted likewise.
+    code: OnceCell<Vec<(u64, UnitOffset)>>,
 }
 
 /// A variable at a fixed address, or one piece of it: clang gives a struct's fields separate homes.
@@ -96,6 +98,41 @@ impl<'a> Die<'a> {
             names.sort_unstable();
             names
         });
+        self.look_up(names, name)
+    }
+
+    /// The definitions and inlined calls of functions with this name, as in [`Self::named`].
+    pub fn code_named(&self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
+        self.look_up(self.code(), name)
+    }
+
+    pub fn defined_functions(&self) -> impl Iterator<Item = Self> + use<'a> {
+        let unit = self.clone();
+        let code = self.code().iter().filter_map(move |&(_, offset)| unit.neighbour(offset));
+        code.filter(|entry| entry.tag() == gimli::DW_TAG_subprogram)
+    }
+
+    fn code(&self) -> &'a [(u64, UnitOffset)] {
+        self.unit.index.code.get_or_init(|| {
+            let mut code = Vec::new();
+            let is_code =
+                |tag, _| matches!(tag, gimli::DW_TAG_subprogram | gimli::DW_TAG_inlined_subroutine);
+            visit(self.reader(), is_code, |entry| {
+                if !entry.has_attr(gimli::DW_AT_declaration) {
+                    let name = Self { entry: entry.clone(), ..*self }.name();
+                    code.extend(name.map(|name| (name_hash(name.as_bytes()), entry.offset)));
+                }
+            });
+            code.sort_unstable();
+            code
+        })
+    }
+
+    fn look_up(
+        &self,
+        names: &'a [(u64, UnitOffset)],
+        name: &str,
+    ) -> impl Iterator<Item = Self> + use<'a> {
         let (wanted, unit) = (name_hash(name.as_bytes()), self.clone());
         let from_first = &names[names.partition_point(|&(hash, _)| hash < wanted)..];
         let matching = from_first.iter().take_while(move |&&(hash, _)| hash == wanted);

@@ -5,15 +5,18 @@ mod die;
 mod dwarf;
 mod elf;
 mod fields;
+mod functions;
 mod heap;
 mod image;
 mod index;
 mod locals;
+mod signature;
 mod types;
 mod words;
 
 pub use elf::Space;
 pub use fields::Usage;
+pub use functions::Obstacle;
 pub use heap::{Contents, Line, Named};
 pub use image::{Image, Variable};
 pub use words::Words;

@@ -40,6 +40,15 @@ pub fn reserve(at: usize, size: usize) -> Option<usize> {
     Some(start)
 }
 
+/// # Safety
+/// Nothing may use the pages of `range` in a way that `access` forbids.
+pub unsafe fn protect(range: Range<usize>, access: c_int) -> Option<()> {
+    let start = range.start / PAGE * PAGE;
+    // SAFETY: the caller's promise.
+    let result = unsafe { call(libc::SYS_mprotect, [start, range.end - start, access as usize]) };
+    (result == 0).then_some(())
+}
+
 pub fn map_shared(file: c_int, size: usize) -> Option<usize> {
     map(0, size, libc::MAP_SHARED | libc::MAP_NORESERVE, file)
 }

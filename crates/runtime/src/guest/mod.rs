@@ -7,6 +7,7 @@
 mod caller;
 mod entry;
 mod fork;
+mod functions;
 mod intercept;
 mod memory;
 mod modules;

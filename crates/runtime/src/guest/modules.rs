@@ -91,6 +91,15 @@ pub fn all() -> Vec<Module> {
     loaded.chain(modules.unloaded.iter().rev()).cloned().collect()
 }
 
+pub fn loaded() -> Vec<Module> {
+    MODULES.lock().loaded.iter().map(|loaded| loaded.module.clone()).collect()
+}
+
+/// Differs after each load and unload.
+pub fn generation() -> u64 {
+    CHANGES.load(Relaxed)
+}
+
 pub fn is_known(address: Address) -> bool {
     MODULES
         .lock()

@@ -5,8 +5,8 @@ use super::caller::assembly_function;
 use super::thread::local;
 use core::ffi::c_int;
 
-const CLEANUP_PHASE: c_int = 2;
-const CONTINUE_UNWIND: c_int = 8;
+pub const CLEANUP_PHASE: c_int = 2;
+pub const CONTINUE_UNWIND: c_int = 8;
 
 pub struct Cleanup {
     outer: *const Cleanup,

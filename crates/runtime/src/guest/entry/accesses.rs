@@ -2,7 +2,7 @@
 
 use crate::guest::caller::{Caller, assembly_function, entry_points};
 use crate::guest::thread::calls;
-use crate::guest::{memory, modules, report};
+use crate::guest::{functions, memory, modules, report};
 use crate::shadow::{Read, Write};
 use crate::sites::Deed;
 
@@ -60,6 +60,7 @@ entry_points! { |caller|
     fn __tsan_init() {
         modules::catch_up();
         report::announce_start();
+        functions::catch_up();
     }
 
     fn __tsan_read_range(start: usize, size: usize) {

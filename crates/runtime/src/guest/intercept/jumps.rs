@@ -2,8 +2,8 @@
 
 use super::intercept;
 use crate::base::kernel;
-use crate::guest::thread::{self, calls};
-use crate::guest::unwind;
+use crate::guest::thread::{self, Thread, calls};
+use crate::guest::{functions, unwind};
 use core::ffi::c_int;
 
 /// The stack pointer that glibc has saved, scrambled, in a `jmp_buf`.
@@ -31,6 +31,7 @@ fn jumping_to(target: usize) {
     calls::unwind_while(is_left);
     unwind::abandon(is_left);
     thread::leave_abruptly();
+    functions::abandon_calls(is_left);
 }
 
 intercept! { |real, caller|
@@ -42,10 +43,14 @@ intercept! { |real, caller|
     // Coroutines count as the thread that runs them, each with its own stack of calls. Fibers that
     // are announced have theirs already, and have been switched to by now.
     fn swapcontext(old: usize, new: usize) -> c_int {
-        let frames = thread::enter(|thread| (!thread.uses_fibers).then(calls::take_frames)).flatten();
+        let take = |thread: &mut Thread| (calls::take_frames(), core::mem::take(&mut thread.open_calls));
+        let suspended = thread::enter(|thread| (!thread.uses_fibers).then(|| take(thread))).flatten();
         let result = real();
-        if let Some(frames) = frames {
-            thread::enter(|_| calls::restore_frames(frames));
+        if let Some((frames, open_calls)) = suspended {
+            thread::enter(|thread| {
+                calls::restore_frames(frames);
+                thread.open_calls = open_calls;
+            });
         }
         result
     }

@@ -1,7 +1,7 @@
 //! Turns what analysers find into raw findings, each set of stacks once.
 
 use super::{OUTBOX, describe, report_gap};
-use crate::guest::{modules, settings};
+use crate::guest::{functions, modules};
 use crate::sites::{self, Node, SiteId};
 use alloc::{collections::BTreeMap, string::String, vec::Vec};
 use unrace_detect::{Finding, Note};
@@ -88,9 +88,7 @@ pub fn raw_event(event: &Event, subject: Option<Address>) -> RawEvent {
         }
         Operation::End => (Action::Exit, (None, None)),
         Operation::Call { function, arguments } => {
-            let name = settings::get().functions.get(function.0 as usize).cloned();
-            let call = name.map(|name| RawTarget::Function { name, arguments: arguments.into() });
-            (Action::Call, (None, call))
+            (Action::Call, (None, functions::describe(function, &arguments, site)))
         }
         _ => (Action::Run, (None, None)),
     };

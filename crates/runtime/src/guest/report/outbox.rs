@@ -71,7 +71,6 @@ pub fn settings_of_run() -> Option<Settings> {
 }
 
 /// Sends a question to the run's reporter, and waits for its reply.
-#[expect(dead_code)]
 pub fn ask<T: serde::de::DeserializeOwned>(question: Body) -> Option<T> {
     let channel = run_channel()?;
     let record = channel.append(&OUTBOX.lock().message(question)?.encode())?;

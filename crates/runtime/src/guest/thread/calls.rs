@@ -144,6 +144,12 @@ pub fn with_frame<R>(caller: usize, body: impl FnOnce() -> R) -> R {
     unwind::finally(body, || local().call_depth.set(depth))
 }
 
+/// Puts a call of the runtime by `caller` on top of the stack as it was at `depth`.
+pub fn push_at(depth: usize, caller: usize, call_slot: usize) {
+    local().call_depth.set(depth);
+    push(caller, 0, call_slot, 0);
+}
+
 /// Runs a signal handler, which may have interrupted a push that is half done.
 pub fn with_next_frame_saved(handler: impl FnOnce()) {
     let local = local();

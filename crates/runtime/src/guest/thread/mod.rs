@@ -39,6 +39,7 @@ pub struct Thread {
     pub ignoring_sync: u32,
     /// The size of the latest access to a range, for its report.
     pub range_size: usize,
+    pub open_calls: super::functions::OpenCalls,
     /// It is a fiber, or has switched to one.
     pub uses_fibers: bool,
     /// Its id in the kernel, once it has begun to exit.
@@ -140,6 +141,7 @@ impl Thread {
             ignoring_accesses: 0,
             ignoring_sync: 0,
             range_size: 0,
+            open_calls: Default::default(),
             uses_fibers: false,
             exiting: None,
             dice: None,

@@ -4,6 +4,7 @@
 //! `%r9` to `%r11`, leaves the arguments alone and jumps over the call, which keeps its place and so
 //! its source line.
 
+mod entries;
 mod updates;
 
 use std::fmt::Write;
@@ -18,10 +19,14 @@ pub fn rewrite(assembly: &[u8]) -> Vec<u8> {
     let mut rewritten = Vec::with_capacity(assembly.len() * 2);
     let lines = || assembly.split_inclusive(|&byte| byte == b'\n');
     let covered = updates::covered_reads(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
-    for (_, line) in lines().enumerate().filter(|(number, _)| !covered.contains(number)) {
+    let entries = entries::find(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
+    for (number, line) in lines().enumerate().filter(|(number, _)| !covered.contains(number)) {
         match rewriter.replace(&String::from_utf8_lossy(line)) {
             Some(replacement) => rewritten.extend(replacement.as_bytes()),
             None => rewritten.extend(line),
+        }
+        if entries.contains(&number) {
+            rewritten.extend(rewriter.in_att_syntax(entries::NOP.into()).as_bytes());
         }
     }
     rewritten

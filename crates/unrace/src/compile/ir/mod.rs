@@ -7,6 +7,7 @@
 
 mod accesses;
 mod checks;
+mod entries;
 mod function;
 mod linear;
 mod locals;
@@ -58,11 +59,12 @@ pub fn rewrite(module: &str, options: Options) -> String {
         .collect();
 
     let sources = Sources::of(&lines);
+    let prologue = entries::prologue(&lines);
     let mut writer = Writer::default();
     let mut declared = HashSet::new();
     let mut rest = &lines[..];
     while let Some((&line, following)) = rest.split_first() {
-        writer.line(line);
+        writer.line(entries::with_nop(line, &prologue).as_deref().unwrap_or(line));
         rest = following;
         if line.starts_with("declare ") || line.starts_with("define ") {
             declared.extend(line.split_once('@').and_then(|(_, name)| name.split('(').next()));
