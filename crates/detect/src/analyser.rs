@@ -1,8 +1,9 @@
 //! The one interface of all analysers, and the loop that feeds them.
 
+use crate::statistics::{Subject, SubjectId};
 use crate::{HappensBefore, ThreadClock};
 use alloc::{boxed::Box, string::String, vec::Vec};
-use unrace_model::{Address, Certainty, Event, FindingKind, Gap};
+use unrace_model::{Address, Certainty, Event, Figures, FindingKind, Gap, StackId};
 
 /// The stream may begin in the middle of a run, as it does after a `fork`: a thread may then give
 /// back a lock that it was not seen to take.
@@ -23,6 +24,9 @@ pub trait Analyser {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Note {
     Gap(Gap),
+    SharedSite(StackId),
+    Subject(Subject),
+    Figures(Box<Figures<StackId, SubjectId>>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,7 +8,9 @@ mod clock;
 mod fasttrack;
 mod happens_before;
 pub mod noise;
+pub mod sharing;
 mod slots;
+pub mod statistics;
 pub mod sync;
 mod thread_clock;
 

@@ -6,6 +6,10 @@
 //! - The chance at a site falls as a thread is delayed there, so its delays grow with the logarithm
 //!   of its visits, and a rare site is not drowned by a hot one.
 //! - A [`Budget`] holds the delays of all threads together to half of the time.
+//!
+//! Adaptive noise spends the same budget on shared sites alone. They are few, so it can afford to
+//! delay a first visit often, and now and then for long: two uses that lie far apart in the usual
+//! schedule then meet, or change places.
 
 use alloc::{boxed::Box, vec};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,6 +20,11 @@ use unrace_model::{Noise, ThreadId};
 const COUNTER_BITS: u32 = 14;
 /// The chance at a site halves after this many delays there.
 const DELAYS_PER_HALVING: u8 = 4;
+/// Adaptive noise does not know how far apart two uses are, so it tries this many scales of length.
+const SCALES: u64 = 5;
+/// How much rarer, and how much shorter, adaptive noise is while it knows no site.
+const BLIND_RARITY: u64 = 5;
+const BLIND_BREVITY: u32 = 20;
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +57,21 @@ impl Dice {
     pub fn roll(&mut self, site: u64) -> Option<Delay> {
         let earlier = self.pick(site, self.chance, DELAYS_PER_HALVING)?;
         Some(Delay { length: self.up_to(self.strength), is_first: earlier == 0 })
+    }
+
+    /// For adaptive noise. Each delay halves both the chance and the length of the next.
+    pub fn roll_at_shared(&mut self, site: u64) -> Option<Delay> {
+        let earlier = self.pick(site, self.chance, 1)?;
+        let halvings = (self.next() % SCALES + u64::from(earlier)).min(31);
+        let length = self.up_to(self.strength / (1 << halvings));
+        Some(Delay { length, is_first: earlier == 0 })
+    }
+
+    /// For adaptive noise that has no earlier run to go by.
+    pub fn roll_blindly(&mut self, site: u64) -> Option<Delay> {
+        // Under another name, so that the site is still new if it turns out to be shared.
+        self.pick(!site, self.chance / BLIND_RARITY, DELAYS_PER_HALVING)?;
+        Some(Delay { length: self.up_to(self.strength / BLIND_BREVITY), is_first: false })
     }
 
     /// If the thread is to be delayed at `site`: how often it has been before.
@@ -120,7 +144,14 @@ mod tests {
     const MILLISECOND: Duration = Duration::from_millis(1);
 
     fn noise(frequency: f64) -> Noise {
-        Noise { kind: NoiseKind::Sleep, frequency, strength: MILLISECOND, places: Vec::new() }
+        Noise {
+            kind: NoiseKind::Sleep,
+            frequency,
+            strength: MILLISECOND,
+            places: Vec::new(),
+            is_narrowed: false,
+            shared_sites: Vec::new(),
+        }
     }
 
     fn first_visits(frequency: f64, seed: u64, thread: u32) -> Vec<Option<Delay>> {
@@ -154,6 +185,16 @@ mod tests {
         let delays = (0..4_000_000).filter_map(|_| dice.roll(0x1000)).count();
         assert!((70..90).contains(&delays), "{delays}");
         assert!(dice.roll(0x1008).is_some_and(|delay| delay.is_first));
+    }
+
+    #[test]
+    fn a_hot_shared_site_costs_less_than_twice_the_strength() {
+        for seed in 0..20 {
+            let mut dice = Dice::new(&noise(1.0), seed, ThreadId(1));
+            let delays: Vec<_> = (0..10_000).filter_map(|_| dice.roll_at_shared(0x1000)).collect();
+            assert!(delays[0].is_first && delays.len() > 8);
+            assert!(delays.iter().map(|delay| delay.length).sum::<Duration>() < 2 * MILLISECOND);
+        }
     }
 
     #[test]

@@ -12,6 +12,7 @@ mod ids;
 mod message;
 mod noise;
 mod settings;
+mod statistics;
 pub mod status;
 
 pub use calls::*;
@@ -21,3 +22,4 @@ pub use ids::*;
 pub use message::*;
 pub use noise::*;
 pub use settings::*;
+pub use statistics::*;

@@ -1,7 +1,7 @@
 //! What a watched process tells the reporter. Each message stands alone, so the reporter needs no
 //! history of a process to understand it.
 
-use crate::{Address, ProcessId, RawEvent, RawFinding, RawThread};
+use crate::{Address, ProcessId, RawEvent, RawFigures, RawFinding, RawThread};
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,20 @@ pub enum Body {
         events: Vec<RawEvent>,
         threads: Vec<RawThread>,
     },
+    /// About the code before a return address. The reply is an `Option<bool>`: nothing for the
+    /// system's code.
+    Question(Question, Address),
+    /// The code before this return address has used something that threads share.
+    SharedSite(Address),
+    /// What the statistics have counted since the process last told them.
+    Figures(RawFigures),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Question {
+    IsWatched,
+    IsNoisy,
+    IsTheUsers,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -12,6 +12,17 @@ pub struct Noise {
     /// The longest delay: a second at most.
     pub strength: Duration,
     pub places: Vec<Place>,
+    /// Only some code is to be delayed: see [`crate::Question::IsNoisy`].
+    pub is_narrowed: bool,
+    /// For adaptive noise: where earlier runs have seen sharing.
+    pub shared_sites: Vec<ModuleSites>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ModuleSites {
+    pub path: Vec<u8>,
+    /// Return addresses, less the module's bias.
+    pub offsets: Vec<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +32,8 @@ pub enum NoiseKind {
     Busy,
     /// The thread goes on, and all others stop.
     Inverse,
+    /// Sleep, at shared sites.
+    Adaptive,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -13,8 +13,16 @@ pub struct Settings {
     /// For whatever is random in this run.
     pub seed: u64,
     pub noise: Option<Noise>,
+    pub filters: Option<Filters>,
     /// The functions whose calls are events.
     pub functions: Vec<crate::WantedFunction>,
+}
+
+/// Only some code is watched: see [`crate::Question::IsWatched`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filters {
+    /// Whether code that no pattern names is.
+    pub watches_the_rest: bool,
 }
 
 /// The analysers that can be turned on and off.
@@ -22,6 +30,9 @@ pub struct Settings {
 pub enum AnalyserName {
     FastTrack,
     Goodlock,
+    Statistics,
+    /// Finds the targets of adaptive noise.
+    SharedSites,
 }
 
 impl Default for Settings {
@@ -31,6 +42,7 @@ impl Default for Settings {
             deadline: None,
             seed: 0,
             noise: None,
+            filters: None,
             functions: Vec::new(),
         }
     }

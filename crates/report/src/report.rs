@@ -1,6 +1,7 @@
 //! The outcome of a whole run.
 
-use crate::{Command, Finding};
+use crate::statistics::Statistics;
+use crate::{Command, Finding, Pattern};
 use serde::Serialize;
 use std::fmt;
 use unrace_model::Gap;
@@ -17,6 +18,9 @@ pub struct Report {
     /// The kinds of bug that were looked for, besides hangs and misuse.
     pub sought: Vec<&'static str>,
     pub stats: Stats,
+    /// Of the filters, and of the place of noise.
+    pub patterns: Vec<Pattern>,
+    pub statistics: Option<Statistics>,
     /// The exit status that overrides the program's own.
     pub failure: Option<u8>,
 }
@@ -50,6 +54,7 @@ impl Report {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Incomplete {
     NothingWatched,
+    AllFiltered,
     Gap(Gap),
     LostMessages(u64),
     /// The program was ended by the signal of this name.
@@ -69,6 +74,7 @@ impl Incomplete {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::NothingWatched => "nothing-watched",
+            Self::AllFiltered => "all-filtered",
             Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
             Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
             Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
@@ -88,6 +94,11 @@ impl fmt::Display for Incomplete {
                 out,
                 "nothing was watched: no code built by unrace ran. Compile and link the program \
                  with `unrace cc` or `unrace c++`, and let UNRACE_CHANNEL reach its environment"
+            ),
+            Self::AllFiltered => write!(
+                out,
+                "the filters left nothing watched. Check the patterns of --only and --exclude: \
+                 they match anywhere in a function's name, or in a file's or a library's path"
             ),
             Self::Gap(Gap::TooManyThreads { limit }) => write!(
                 out,

@@ -4,16 +4,19 @@
 use crate::calls::WantedCalls;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
+use crate::shared_sites::SharedSites;
+use crate::statistics::Totals;
 use crate::system::is_runtime_library;
 use crate::tsan_options::Log;
 use crate::{
-    Findings, Incomplete, InputError, Report, Resolver, Stats, Suppressions, Verdict, status,
+    Findings, Incomplete, InputError, Narrowing, Report, Resolver, Stats, Suppressions, Verdict,
+    status,
 };
 use std::collections::{BTreeSet, HashSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use unrace_model::channel::{Answer, Record};
-use unrace_model::{AnalyserName, Body, Message, Process, ProcessId, RawFinding};
+use unrace_model::{AnalyserName, Body, Message, ModuleSites, Process, ProcessId, RawFinding};
 
 #[derive(Default)]
 pub struct Reporter {
@@ -36,6 +39,9 @@ pub struct Reporter {
     exit_code: Option<u8>,
     /// Where the latest finding was printed.
     console: Console,
+    narrowing: Narrowing,
+    shared_sites: SharedSites,
+    statistics: Option<Totals>,
 }
 
 impl Reporter {
@@ -48,6 +54,16 @@ impl Reporter {
         let sought = [(AnalyserName::FastTrack, "data race"), (AnalyserName::Goodlock, "deadlock")];
         let sought = sought.into_iter().filter(|(analyser, _)| settings.detects(*analyser));
         self.sought = sought.map(|(_, bug)| bug).collect();
+    }
+
+    /// Before any process starts.
+    pub fn narrow(&mut self, narrowing: Narrowing) {
+        self.narrowing = narrowing;
+    }
+
+    /// Where the runs so far have seen sharing.
+    pub fn shared_sites(&self) -> Vec<ModuleSites> {
+        self.shared_sites.all()
     }
 
     /// `record` is where the message came from.
@@ -65,6 +81,19 @@ impl Reporter {
             }
             Body::Gap(gap) => {
                 self.note(Incomplete::Gap(*gap));
+                Answer::Continue
+            }
+            Body::Question(question, code) => {
+                let frames = self.resolver.frames(*code, process);
+                record.set_reply(&self.narrowing.answer(*question, &frames));
+                Answer::Continue
+            }
+            Body::SharedSite(site) => {
+                self.shared_sites.add(*site, process);
+                Answer::Continue
+            }
+            Body::Figures(raw) => {
+                self.statistics.get_or_insert_default().add(self.resolver.figures(raw, process));
                 Answer::Continue
             }
             Body::Watching | Body::Exiting | Body::Stacks { .. } => Answer::Continue,
@@ -97,6 +126,9 @@ impl Reporter {
         if self.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
             self.incomplete.insert(0, Incomplete::NothingWatched);
         }
+        if self.narrowing.has_dropped_everything() {
+            self.incomplete.push(Incomplete::AllFiltered);
+        }
         let mut report = Report {
             findings: self.findings.into_vec(),
             incomplete: self.incomplete,
@@ -106,6 +138,8 @@ impl Reporter {
                 processes: self.processes.len(),
                 suppressed: self.suppressed.all().len(),
             },
+            patterns: self.narrowing.patterns,
+            statistics: self.statistics.map(Totals::finish),
             failure: None,
         };
         report.failure = match report.verdict() {

@@ -144,7 +144,7 @@ fn parse_rule(line: &str) -> Result<(Kind, String), String> {
 
 /// A pattern matches anywhere in a name. `*` is any text, `^` the start and `$` the end. As in
 /// ThreadSanitizer, each piece takes its first occurrence for good, and what follows `$` is ignored.
-fn pattern_matches(pattern: &str, name: &str) -> bool {
+pub(crate) fn pattern_matches(pattern: &str, name: &str) -> bool {
     let (at_start, pattern) =
         pattern.strip_prefix('^').map_or((false, pattern), |rest| (true, rest));
     let (at_end, pattern) =

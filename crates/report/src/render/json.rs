@@ -1,6 +1,7 @@
 //! The JSON report. `docs/reports.md` describes its fields.
 
-use crate::{Finding, Report, Stats, Verdict};
+use crate::statistics::Statistics;
+use crate::{Finding, Pattern, Report, Stats, Verdict};
 use serde::Serialize;
 
 /// Changes only when a field is removed or changes its meaning.
@@ -14,6 +15,10 @@ struct Document<'a> {
     incomplete: Vec<Reason>,
     unwatched: &'a [String],
     stats: &'a Stats,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    patterns: &'a [Pattern],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    statistics: Option<&'a Statistics>,
 }
 
 #[derive(Serialize)]
@@ -33,6 +38,8 @@ pub fn json(report: &Report) -> String {
             .collect(),
         unwatched: &report.unwatched,
         stats: &report.stats,
+        patterns: &report.patterns,
+        statistics: report.statistics.as_ref(),
     };
     serde_json::to_string_pretty(&document).expect("a report has only string keys") + "\n"
 }

@@ -3,10 +3,12 @@
 mod background;
 mod console;
 mod json;
+mod narrowing;
 mod palette;
 mod rules;
 mod sarif;
 mod snippet;
+mod statistics;
 mod story;
 mod summary;
 mod text;

@@ -1,9 +1,9 @@
 //! The last lines of a report: the verdict, a line for each bug, and whatever was not watched.
 
-use super::Text;
 use super::palette::{Palette, Role};
 use super::story::Groups;
 use super::wording::{self, counted, listed};
+use super::{Text, narrowing, statistics};
 use crate::system::file_name;
 use crate::{Finding, Report, Verdict};
 use unrace_model::FindingKind;
@@ -24,7 +24,9 @@ impl Text {
             let text = format!("{} (not built by `unrace cc`)", names.join(", "));
             lines.push(warn("not watched:", &text));
         }
-        lines.join("\n") + "\n"
+        lines.extend(narrowing::remarks(&report.patterns).map(|(label, text)| warn(label, &text)));
+        let tables = |figures| statistics::tables(figures, &|file| self.path(file), palette);
+        report.statistics.as_ref().map(tables).unwrap_or_default() + &lines.join("\n") + "\n"
     }
 
     fn bug(&self, finding: &Finding, palette: Palette) -> String {

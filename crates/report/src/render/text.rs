@@ -145,7 +145,7 @@ impl Text {
         }
     }
 
-    fn path(&self, path: &str) -> String {
+    pub(super) fn path(&self, path: &str) -> String {
         let base = self.base.to_string_lossy();
         let relative = Path::new(path).strip_prefix(&*base).ok().filter(|_| base != "/");
         relative.map_or(path.to_owned(), |relative| relative.display().to_string())

@@ -1,5 +1,6 @@
 //! The first stage: from the addresses of a raw finding to names.
 
+mod figures;
 mod memory;
 mod targets;
 
@@ -42,6 +43,11 @@ impl Resolver {
         };
         finding.variable = targets::variable(&finding);
         finding
+    }
+
+    /// The function that a return address lies in, after those that were inlined there.
+    pub(crate) fn frames(&mut self, return_address: Address, process: &Process) -> Vec<Frame> {
+        self.view(process).frames(return_address)
     }
 
     fn view<'a>(&'a mut self, process: &'a Process) -> View<'a> {

@@ -8,7 +8,7 @@ use super::modules::MODULES;
 use super::regions::REGIONS;
 use super::thread::registry::{self, REGISTRY};
 use super::thread::{self, local};
-use super::{report, stream, sync};
+use super::{code, noise, report, stream, sync};
 use crate::base::heap;
 use crate::{shadow, sites};
 use core::ffi::c_int;
@@ -93,6 +93,8 @@ unsafe fn in_child() {
     unsafe {
         heap::GENERAL.recover_after_fork();
         sites::recover_after_fork();
+        code::recover_after_fork();
+        noise::recover_after_fork();
         shadow::recover_after_fork();
         sync::recover_after_fork();
         stream::restart_after_fork();

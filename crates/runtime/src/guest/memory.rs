@@ -3,7 +3,7 @@
 use super::caller::Caller;
 use super::modules::{self, Code};
 use super::thread::{self, DIVERTS, RECORDS, Thread, local, points};
-use super::{regions, stream, sync};
+use super::{code, regions, stream, sync};
 use crate::base::{kernel, layout};
 use crate::shadow::{self, Block, Kind, Route};
 use crate::sites::Deed;
@@ -18,20 +18,24 @@ const ZEROED: usize = 4096;
 /// route is a function of its own, so that it pays only for the registers that it needs.
 #[inline(always)]
 pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
-    let local = local();
-    let mode = local.mode();
+    let mode = local().mode();
     if mode == RECORDS {
-        // The program's own access comes after the claim, and would wait for memory a second time.
-        layout::prefetch(address);
-        shadow::prefetch(address);
-        match shadow::route::<K, SIZE>(local.key.get(), address) {
-            Route::Repeat => {}
-            Route::Begin => access_briefly::<K, SIZE, false>(address, pc),
-            Route::Merge => access_briefly::<K, SIZE, true>(address, pc),
-            Route::Full => access_unless_repeat::<K, SIZE>(address, pc),
-        }
+        record_access::<K, SIZE>(address, pc);
     } else if mode != 0 {
         access_diverted::<K, SIZE>(address, pc);
+    }
+}
+
+#[inline(always)]
+fn record_access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    // The program's own access comes after the claim, and would wait for memory a second time.
+    layout::prefetch(address);
+    shadow::prefetch(address);
+    match shadow::route::<K, SIZE>(local().key.get(), address) {
+        Route::Repeat => {}
+        Route::Begin => access_briefly::<K, SIZE, false>(address, pc),
+        Route::Merge => access_briefly::<K, SIZE, true>(address, pc),
+        Route::Full => access_unless_repeat::<K, SIZE>(address, pc),
     }
 }
 
@@ -39,7 +43,7 @@ pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
 #[inline(never)]
 extern "C" fn access_diverted<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
     if stream::access(Caller { pc, deed: Deed::access(SIZE) }, address, SIZE, K::KIND) {
-        access_unless_repeat::<K, SIZE>(address, pc);
+        record_access::<K, SIZE>(address, pc);
     }
 }
 
@@ -163,7 +167,9 @@ fn end_of_mapped(start: usize, size: usize) -> usize {
 pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, address: usize) {
     #[inline(never)]
     fn record_new<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, address: usize) {
-        if modules::code_at(caller.pc) != Code::Unwatched {
+        if modules::code_at(caller.pc) != Code::Unwatched
+            && (!local().is_filtered() || code::is_watched(caller.pc))
+        {
             thread.range_size = SIZE;
             let point = thread.point_of_call(caller, true);
             thread.recorder.access::<K, SIZE>(address, point);

@@ -5,6 +5,7 @@
 //! [`thread::enter`]; `report` sends what was found.
 
 mod caller;
+mod code;
 mod entry;
 mod fork;
 mod functions;

@@ -1,6 +1,6 @@
 //! The executable and its libraries: where they lie, and which were built by `unrace cc`.
 
-use super::{memory, report, thread};
+use super::{code, memory, noise, report, thread};
 use crate::base::spin::Spin;
 use alloc::{vec, vec::Vec};
 use core::ffi::{CStr, c_int, c_void};
@@ -159,6 +159,7 @@ pub fn refresh(moment: Moment) -> Option<Vec<Range<usize>>> {
         modules.loaded.extract_if(.., |old| !is_among(&survey.found, old)).collect::<Vec<_>>()
     {
         withdraw_code(&gone.module);
+        code::forget_libraries();
         changed.push(extent(&gone.module));
         modules.unloaded.retain(|earlier| *earlier != gone.module);
         modules.unloaded.push(gone.module);
@@ -168,6 +169,7 @@ pub fn refresh(moment: Moment) -> Option<Vec<Range<usize>>> {
     for new in survey.found {
         if !is_among(&modules.loaded, &new) {
             publish_code(&new.module);
+            noise::aim_at(&new.module);
             changed.extend(new.module.watched.then(|| extent(&new.module)));
             modules.loaded.push(new);
         }

@@ -4,13 +4,14 @@
 //! A signal cuts a sleep short instead. No lock of the runtime may be held.
 
 use super::caller::Caller;
-use super::settings;
 use super::thread::{self, Thread, local, registry};
+use super::{code, settings};
+use crate::base::id_table::{IdTable, scramble};
 use crate::base::kernel;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use unrace_detect::noise::{Budget, Delay, Dice};
-use unrace_model::{Noise, NoiseKind, Place};
+use unrace_model::{Module, Noise, NoiseKind, Place};
 
 /// A thread yields once for each such part of its delay.
 const WORTH_OF_A_YIELD: Duration = Duration::from_micros(100);
@@ -19,6 +20,34 @@ static BUDGET: Budget = Budget::new();
 /// Under inverse noise, all threads but `RUNNER` stop until then, in nanoseconds. Else zero.
 static STOP_UNTIL: AtomicU64 = AtomicU64::new(0);
 static RUNNER: AtomicU32 = AtomicU32::new(0);
+
+/// The targets of adaptive noise.
+static SHARED_SITES: IdTable = IdTable::new();
+
+/// For a module that has just been loaded.
+pub fn aim_at(module: &Module) {
+    let known = settings::get().noise.iter().flat_map(|noise| &noise.shared_sites);
+    for offset in known.filter(|sites| sites.path == module.path).flat_map(|sites| &sites.offsets) {
+        add_shared_site(module.bias.0.wrapping_add(*offset) as usize);
+    }
+}
+
+/// Returns whether the site is new.
+pub fn add_shared_site(pc: usize) -> bool {
+    let is_new = pc != Caller::UNKNOWN.pc && !is_shared(pc);
+    is_new && SHARED_SITES.get_or_insert(scramble(pc as u64), || Some(0)).is_some()
+}
+
+fn is_shared(pc: usize) -> bool {
+    SHARED_SITES.get(scramble(pc as u64)).is_some()
+}
+
+/// # Safety
+/// Only in the child of a `fork`, before it uses this module.
+pub unsafe fn recover_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { SHARED_SITES.recover_after_fork() }
+}
 
 /// From outside the runtime.
 #[inline(always)]
@@ -46,11 +75,17 @@ fn visit(thread: &mut Thread, pc: usize, place: Place) {
     if STOP_UNTIL.load(Relaxed) != 0 && RUNNER.load(Relaxed) != thread.id.0 {
         stop_for_runner();
     }
-    if !noise.places.contains(&place) {
+    if !noise.places.contains(&place) || (noise.is_narrowed && !code::is_noisy(pc)) {
         return;
     }
     let dice = thread.dice.get_or_insert_with(|| Dice::new(noise, settings.seed, thread.id));
-    if let Some(delay) = dice.roll(pc as u64) {
+    let delay = match noise.kind {
+        NoiseKind::Adaptive if is_shared(pc) => dice.roll_at_shared(pc as u64),
+        NoiseKind::Adaptive if noise.shared_sites.is_empty() => dice.roll_blindly(pc as u64),
+        NoiseKind::Adaptive => None,
+        _ => dice.roll(pc as u64),
+    };
+    if let Some(delay) = delay {
         make(delay, noise, thread);
     }
 }
@@ -65,7 +100,7 @@ fn make(delay: Delay, noise: &Noise, thread: &Thread) {
     BUDGET.spend(start, delay.length);
     let end = start + delay.length;
     match noise.kind {
-        NoiseKind::Sleep => sleep(delay.length),
+        NoiseKind::Sleep | NoiseKind::Adaptive => sleep(delay.length),
         NoiseKind::Yield => {
             let yields = delay.length.as_nanos().div_ceil(WORTH_OF_A_YIELD.as_nanos());
             (0..yields)

@@ -1,7 +1,7 @@
 //! `unrace run`: starts a program and reports for every watched process that it leads to.
 
 use crate::failure::Failure;
-use crate::options::Options;
+use crate::options::{self, Options};
 use crate::output::Outputs;
 use crate::supervise::{self, Ending, Inbox, Program};
 use std::ffi::OsString;
@@ -27,7 +27,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     let options = &arguments.options;
-    let settings = options.settings()?;
+    let mut settings = options.settings()?;
     let mut suppressions = Suppressions::default();
     for path in &options.reports.suppressions {
         suppressions.add_file(path)?;
@@ -38,9 +38,11 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     let outputs =
         Outputs::open(options.reports.json.as_deref(), options.reports.sarif.as_deref(), &inputs)?;
 
-    let mut inbox = Inbox::create(&settings)?;
     let mut reporter = Reporter::new(suppressions);
+    reporter.narrow(options.narrowing());
+    options::adapt(&mut settings, 1, reporter.shared_sites());
     reporter.begin_run(&settings);
+    let mut inbox = Inbox::create(&settings)?;
     let program = Program::start(&arguments.command, &inbox)?;
     let ending =
         inbox.serve(|message, record| Some(reporter.receive(message, record)), || program.ending());

@@ -18,6 +18,8 @@ pub enum Analyser {
     /// Orders of locks that could deadlock
     #[value(alias = "lock-order")]
     Goodlock,
+    /// Events by kind, hottest sites, shared variables and contended locks
+    Statistics,
 }
 
 impl AnalyserOptions {
@@ -27,6 +29,7 @@ impl AnalyserOptions {
             let name = match analyser {
                 Analyser::Fasttrack => AnalyserName::FastTrack,
                 Analyser::Goodlock => AnalyserName::Goodlock,
+                Analyser::Statistics => AnalyserName::Statistics,
             };
             if !settings.detects(name) {
                 settings.analysers.push(name);

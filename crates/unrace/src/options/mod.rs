@@ -1,18 +1,24 @@
 //! The options of `unrace run`: one file, and one flattened struct, for each subject.
 
 mod analysers;
+mod filters;
 mod noise;
 mod reports;
+
+pub use noise::adapt;
 
 use crate::failure::Failure;
 use std::path::PathBuf;
 use unrace_model::Settings;
+use unrace_report::{Narrowing, Purpose};
 
 // clap makes a group of each struct, so no two of them may share a name.
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
     pub analysers: analysers::AnalyserOptions,
+    #[command(flatten)]
+    pub filters: filters::FilterOptions,
     #[command(flatten)]
     pub noise: noise::NoiseOptions,
     #[command(flatten)]
@@ -24,8 +30,18 @@ impl Options {
     pub fn settings(&self) -> Result<Settings, Failure> {
         let mut settings = Settings::default();
         self.analysers.apply(&mut settings);
+        self.filters.apply(&mut settings);
         self.noise.apply(&mut settings);
         Ok(settings)
+    }
+
+    /// The code that the options pick out by name.
+    pub fn narrowing(&self) -> Narrowing {
+        let mut narrowing = Narrowing::default();
+        narrowing.add(Purpose::Only, &self.filters.only);
+        narrowing.add(Purpose::Exclude, &self.filters.exclude);
+        narrowing.add(Purpose::NoiseIn, &self.noise.noise_in);
+        narrowing
     }
 
     /// The files that the options read, which no report may overwrite.

@@ -1,7 +1,8 @@
 //! Which delays shake the program's schedule.
 
+use clap::builder::NonEmptyStringValueParser;
 use std::time::Duration;
-use unrace_model::{Noise, NoiseKind, Place, Settings};
+use unrace_model::{AnalyserName, ModuleSites, Noise, NoiseKind, Place, Settings};
 
 const GREATEST_STRENGTH: Duration = Duration::from_secs(1);
 
@@ -11,10 +12,11 @@ pub struct NoiseOptions {
     /// Delay threads at random, to bring about rare schedules
     #[arg(long, value_name = "KIND", ignore_case = true)]
     noise: Option<Kind>,
-    /// The chance of a delay at the first visits to a site; it falls after them [default: 10]
+    /// The chance of a delay at the first visits to a site; it falls after them [default: 10,
+    /// adaptive: 50]
     #[arg(long, value_name = "PERCENT", value_parser = frequency, requires = "noise")]
     noise_frequency: Option<f64>,
-    /// The longest delay, as in 500us or 20ms [default: 1ms]
+    /// The longest delay, as in 500us or 20ms [default: 1ms, adaptive: 20ms]
     #[arg(long, value_name = "TIME", value_parser = strength, requires = "noise")]
     noise_strength: Option<Duration>,
     /// The events to delay, separated by commas [default: all]
@@ -26,6 +28,9 @@ pub struct NoiseOptions {
         requires = "noise"
     )]
     noise_at: Vec<Events>,
+    /// Delay only in the functions, files or libraries that match (may be repeated)
+    #[arg(long, value_name = "PATTERN", value_parser = NonEmptyStringValueParser::new(), requires = "noise")]
+    pub noise_in: Vec<String>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -38,6 +43,8 @@ enum Kind {
     Busy,
     /// It goes on, and all other threads stop
     Inverse,
+    /// It sleeps where earlier runs saw threads share something: use it with --runs
+    Adaptive,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -61,18 +68,37 @@ impl NoiseOptions {
             Events::Writes => Place::Write,
             Events::Sync => Place::Synchronisation,
         });
+        let (frequency, milliseconds) = match self.noise {
+            Some(Kind::Adaptive) => (0.5, 20),
+            _ => (0.1, 1),
+        };
         settings.noise = self.noise.map(|kind| Noise {
             kind: match kind {
                 Kind::Sleep => NoiseKind::Sleep,
                 Kind::Yield => NoiseKind::Yield,
                 Kind::Busy => NoiseKind::Busy,
                 Kind::Inverse => NoiseKind::Inverse,
+                Kind::Adaptive => NoiseKind::Adaptive,
             },
-            frequency: self.noise_frequency.unwrap_or(0.1),
-            strength: self.noise_strength.unwrap_or(Duration::from_millis(1)),
+            frequency: self.noise_frequency.unwrap_or(frequency),
+            strength: self.noise_strength.unwrap_or(Duration::from_millis(milliseconds)),
             places: places.collect(),
+            is_narrowed: !self.noise_in.is_empty(),
+            shared_sites: Vec::new(),
         });
     }
+}
+
+/// Gives the adaptive noise of run `number`, counted from 1, what the earlier runs have seen.
+pub fn adapt(settings: &mut Settings, number: u64, shared_sites: Vec<ModuleSites>) {
+    let Some(noise) = settings.noise.as_mut().filter(|noise| noise.kind == NoiseKind::Adaptive)
+    else {
+        return;
+    };
+    noise.shared_sites = shared_sites;
+    // Looking for sharing takes every access through the stream, and soon finds little that is new.
+    settings.analysers.retain(|&name| name != AnalyserName::SharedSites);
+    settings.analysers.extend(number.is_power_of_two().then_some(AnalyserName::SharedSites));
 }
 
 fn frequency(text: &str) -> Result<f64, &'static str> {

@@ -3,10 +3,13 @@
 mod direct;
 mod findings;
 mod kinds;
+mod narrowing;
+mod noise;
 mod options;
 mod process;
 mod protocol;
 mod sarif;
+mod statistics;
 mod support;
 mod suppressions;
 mod symbols;

@@ -1,7 +1,7 @@
 //! Turns what analysers find into raw findings, each set of stacks once.
 
-use super::{OUTBOX, describe, report_gap};
-use crate::guest::{functions, modules};
+use super::{OUTBOX, describe, figures, report_gap};
+use crate::guest::{functions, modules, noise};
 use crate::sites::{self, Node, SiteId};
 use alloc::{collections::BTreeMap, string::String, vec::Vec};
 use unrace_detect::{Finding, Note};
@@ -24,6 +24,15 @@ impl SeenFindings {
 pub fn report_note(note: Note) {
     match note {
         Note::Gap(gap) => report_gap(gap),
+        Note::SharedSite(site) => {
+            if let Some(Node::Point { pc, .. }) = sites::node(SiteId(site.0))
+                && noise::add_shared_site(pc)
+            {
+                OUTBOX.lock().send(Body::SharedSite(Address(pc as u64)));
+            }
+        }
+        Note::Subject(subject) => figures::describe_subject(subject),
+        Note::Figures(figures) => figures::report_figures(*figures),
     }
 }
 

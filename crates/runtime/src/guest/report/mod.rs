@@ -1,6 +1,7 @@
 //! Sends findings out of the process, as raw addresses, the moment they are found.
 
 mod describe;
+mod figures;
 mod findings;
 mod outbox;
 mod own_reporter;

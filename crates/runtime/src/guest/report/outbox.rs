@@ -8,13 +8,14 @@ use crate::base::spin::Spin;
 use crate::guest::startup::Strings;
 use crate::guest::thread::{self, local};
 use crate::guest::{modules, stream};
-use alloc::vec::Vec;
+use alloc::{collections::BTreeMap, vec::Vec};
 use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
+use unrace_detect::statistics::SubjectId;
 use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
 use unrace_model::status::{FAILED, FOUND};
-use unrace_model::{Body, Gap, Message, Process, ProcessId, Settings, ThreadId};
+use unrace_model::{Body, Gap, Message, Process, ProcessId, RawSubject, Settings, ThreadId};
 
 /// A reporter that has not answered in this many waits of a tenth of a second is given up.
 const PATIENCE: u32 = 1200;
@@ -29,6 +30,7 @@ pub static OUTBOX: Spin<Outbox> = Spin::new(Outbox {
     exit_status: None,
     seen: SeenRaces::new(),
     seen_findings: SeenFindings::new(),
+    subjects: BTreeMap::new(),
 });
 
 pub struct Outbox {
@@ -38,6 +40,8 @@ pub struct Outbox {
     exit_status: Option<u8>,
     pub(super) seen: SeenRaces,
     pub(super) seen_findings: SeenFindings,
+    /// The variables and locks that the statistics count.
+    pub(super) subjects: BTreeMap<SubjectId, RawSubject>,
 }
 
 fn run_channel() -> Option<Channel> {

@@ -2,6 +2,8 @@
 
 use alloc::{boxed::Box, vec::Vec};
 use unrace_detect::Analyser;
+use unrace_detect::sharing::SharedSites;
+use unrace_detect::statistics::Statistics;
 use unrace_model::{AnalyserName, Settings};
 
 /// Called at start-up, and again in the child of a `fork`.
@@ -9,6 +11,8 @@ pub fn chosen(settings: &Settings) -> Vec<Box<dyn Analyser>> {
     let named = settings.analysers.iter().filter_map(|name| -> Option<Box<dyn Analyser>> {
         match name {
             AnalyserName::FastTrack | AnalyserName::Goodlock => None,
+            AnalyserName::Statistics => Some(Box::<Statistics>::default()),
+            AnalyserName::SharedSites => Some(Box::<SharedSites>::default()),
         }
     });
     named.collect()

@@ -6,7 +6,7 @@ mod analysers;
 
 use super::caller::Caller;
 use super::thread::{self, Thread, local};
-use super::{modules, noise, report, settings};
+use super::{code, modules, noise, report, settings};
 use crate::base::spin::Spin;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -86,8 +86,11 @@ pub fn tell(caller: Caller, operation: impl FnOnce() -> Operation) {
 #[cold]
 #[inline(never)]
 pub fn access(caller: Caller, start: usize, size: usize, kind: AccessKind) -> bool {
-    if modules::code_at(caller.pc) == modules::Code::Unwatched {
+    if modules::code_at(caller.pc) == modules::Code::Unwatched || is_filtered_out(caller.pc) {
         return false;
+    }
+    if !IS_TOLD.load(Relaxed) {
+        return local().is_recording();
     }
     thread::enter(|thread| {
         let (address, size) = (address(start), size as u64);
@@ -96,6 +99,12 @@ pub fn access(caller: Caller, start: usize, size: usize, kind: AccessKind) -> bo
         emit(thread, caller, || Operation::Proceed);
     });
     local().is_recording()
+}
+
+#[inline(always)]
+fn is_filtered_out(pc: usize) -> bool {
+    let find_out = || thread::enter_to_record(|_| code::is_watched(pc));
+    local().is_filtered() && code::is_known_as_watched(pc).or_else(find_out) != Some(true)
 }
 
 /// The process is about to end.

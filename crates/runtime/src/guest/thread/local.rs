@@ -99,6 +99,8 @@ pub const RECORDS: u8 = 1;
 pub const DIVERTS: u8 = 2;
 /// Noise may delay the thread.
 const DISTURBS: u8 = 4;
+/// Some of its accesses are dropped.
+const FILTERS: u8 = 8;
 
 /// What decides how a thread's accesses are treated.
 #[derive(Clone, Copy, PartialEq)]
@@ -132,14 +134,22 @@ impl Local {
         self.mode() & DISTURBS != 0
     }
 
+    #[inline(always)]
+    pub fn is_filtered(&self) -> bool {
+        self.mode() & FILTERS != 0
+    }
+
     pub fn set_situation(&self, situation: Situation) {
         let (settings, is_concurrent) = (settings::get(), situation == Situation::Concurrent);
         let records = is_concurrent && settings.detects(AnalyserName::FastTrack);
         let streams = situation != Situation::Ignored && stream::is_on();
         let disturbs = is_concurrent && settings.noise.is_some();
+        let filters = (records || streams || disturbs) && settings.filters.is_some();
         let bit = |is_set, bit| if is_set { bit } else { 0 };
-        let mode =
-            bit(records, RECORDS) | bit(streams || disturbs, DIVERTS) | bit(disturbs, DISTURBS);
+        let mode = bit(records, RECORDS)
+            | bit(streams || disturbs || filters, DIVERTS)
+            | bit(filters, FILTERS)
+            | bit(disturbs, DISTURBS);
         if self.mode.swap(mode, Relaxed) == mode {
             return;
         }
