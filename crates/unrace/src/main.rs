@@ -34,7 +34,7 @@ enum Command {
     Cxx,
     /// Run a program and report its data races
     #[command(override_usage = "unrace run [OPTIONS] -- PROGRAM [ARGS]...", after_help = EXIT_STATUSES)]
-    Run(commands::run::Arguments),
+    Run(Box<commands::run::Arguments>),
     #[command(name = "__report", hide = true)]
     Report(commands::report::Arguments),
 }
