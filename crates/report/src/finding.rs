@@ -1,6 +1,7 @@
 //! A finding with names in place of addresses. Serialised, these types are the JSON format, so a
 //! field that has been released keeps its name and meaning.
 
+use crate::Seeds;
 use serde::{Serialize, Serializer};
 use std::collections::HashSet;
 use std::ops::Not;
@@ -22,6 +23,9 @@ pub struct Finding {
     pub variable: Option<String>,
     /// How often the bug was seen in the whole run.
     pub count: u64,
+    /// Absent unless runs differ by their seeds.
+    #[serde(flatten)]
+    pub seeds: Option<Seeds>,
     #[serde(rename = "location", serialize_with = "location_only")]
     pub place: Option<Place>,
     /// For a data race: the later access, then the earlier one.

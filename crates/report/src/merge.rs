@@ -23,6 +23,9 @@ impl Findings {
             self.bugs.push(finding);
         } else {
             self.count_more(index, finding.count);
+            if let Some((known, new)) = self.bugs[index].seeds.as_mut().zip(finding.seeds) {
+                new.0.into_iter().for_each(|seed| known.add(seed));
+            }
         }
         (index, index == next)
     }

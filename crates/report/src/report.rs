@@ -1,9 +1,10 @@
 //! The outcome of a whole run.
 
 use crate::statistics::Statistics;
-use crate::{Command, Finding, Pattern};
+use crate::{Command, FailedRuns, Finding, Pattern, Snapshot};
 use serde::Serialize;
 use std::fmt;
+use std::time::Duration;
 use unrace_model::Gap;
 
 pub use unrace_model::status;
@@ -17,6 +18,10 @@ pub struct Report {
     pub unwatched: Vec<String>,
     /// The kinds of bug that were looked for, besides hangs and misuse.
     pub sought: Vec<&'static str>,
+    /// Empty unless runs differ by their seeds.
+    pub failed_runs: Vec<FailedRuns>,
+    /// The processes of the first run whose time ran out.
+    pub stacks: Vec<Snapshot>,
     pub stats: Stats,
     /// Of the filters, and of the place of noise.
     pub patterns: Vec<Pattern>,
@@ -31,6 +36,12 @@ pub struct Stats {
     pub processes: usize,
     /// Distinct bugs that suppressions hid.
     pub suppressed: usize,
+    /// Absent unless runs differ by their seeds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub runs: Option<u64>,
+    /// Of the first run. The others follow from it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -60,6 +71,13 @@ pub enum Incomplete {
     /// The program was ended by the signal of this name.
     Killed(String),
     StillRunning(Vec<Command>),
+    Timeout(Duration),
+    /// A series of runs was cut short.
+    Interrupted {
+        cause: String,
+        run: u64,
+        planned: u64,
+    },
     /// Calls of a function were asked for, and some may have been missed. `cause` has the fix too.
     UnseenCalls {
         function: String,
@@ -82,6 +100,8 @@ impl Incomplete {
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
             Self::StillRunning(_) => "still-running",
+            Self::Timeout(_) => "timeout",
+            Self::Interrupted { .. } => "interrupted",
             Self::BadOptions => "bad-options",
         }
     }
@@ -140,6 +160,14 @@ impl fmt::Display for Incomplete {
                     write!(out, "{comma} {name} ({})", id.0)?;
                 }
                 write!(out, ". Make the program wait for them")
+            }
+            Self::Timeout(limit) => write!(
+                out,
+                "the program was ended at its time limit of {limit:?}. If it was only slow, raise \
+                 --timeout"
+            ),
+            Self::Interrupted { cause, run, planned } => {
+                write!(out, "stopped at run {run} of {planned}: {cause}")
             }
             Self::BadOptions => {
                 write!(

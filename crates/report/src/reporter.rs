@@ -1,4 +1,4 @@
-//! Takes the messages of one run through the stages, prints findings as they come, and decides what
+//! Takes the messages of one or more runs through the stages, prints findings as they come, and decides what
 //! each process is told.
 
 use crate::calls::WantedCalls;
@@ -9,12 +9,13 @@ use crate::statistics::Totals;
 use crate::system::is_runtime_library;
 use crate::tsan_options::Log;
 use crate::{
-    Findings, Incomplete, InputError, Narrowing, Report, Resolver, Stats, Suppressions, Verdict,
-    status,
+    Command, FailedRuns, Findings, Incomplete, InputError, Mishap, Narrowing, Report, Resolver,
+    Seeds, Snapshot, Stats, Suppressions, Verdict, status,
 };
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 use unrace_model::channel::{Answer, Record};
 use unrace_model::{AnalyserName, Body, Message, ModuleSites, Process, ProcessId, RawFinding};
 
@@ -28,9 +29,10 @@ pub struct Reporter {
     text: Text,
     findings: Findings,
     suppressed: Findings,
-    /// The records that go on counting repeats, each with the index of its bug.
-    counters: Vec<(Record, usize)>,
-    processes: HashSet<ProcessId>,
+    run: Run,
+    stats: Stats,
+    failed_runs: Vec<FailedRuns>,
+    stacks: Vec<Snapshot>,
     unwatched: BTreeSet<String>,
     sought: Vec<&'static str>,
     incomplete: Vec<Incomplete>,
@@ -44,13 +46,28 @@ pub struct Reporter {
     statistics: Option<Totals>,
 }
 
+/// What is forgotten when a run ends.
+#[derive(Default)]
+struct Run {
+    /// None where it makes no difference.
+    seed: Option<u64>,
+    /// The records that go on counting repeats, each with the index of its bug.
+    counters: Vec<(Record, usize)>,
+    processes: HashSet<ProcessId>,
+    stacks: BTreeMap<ProcessId, Snapshot>,
+    /// We told a process to exit, so the program's status is not its own.
+    is_halted: bool,
+}
+
 impl Reporter {
     pub fn new(suppressions: Suppressions) -> Self {
         Self { suppressions, ..Self::default() }
     }
 
     /// Before the first message of a run.
-    pub fn begin_run(&mut self, settings: &unrace_model::Settings) {
+    pub fn begin_run(&mut self, settings: &unrace_model::Settings, shows_seeds: bool) {
+        self.run.seed = shows_seeds.then_some(settings.seed);
+        self.stats.seed = self.stats.seed.or(self.run.seed);
         let sought = [(AnalyserName::FastTrack, "data race"), (AnalyserName::Goodlock, "deadlock")];
         let sought = sought.into_iter().filter(|(analyser, _)| settings.detects(*analyser));
         self.sought = sought.map(|(_, bug)| bug).collect();
@@ -96,35 +113,99 @@ impl Reporter {
                 self.statistics.get_or_insert_default().add(self.resolver.figures(raw, process));
                 Answer::Continue
             }
-            Body::Watching | Body::Exiting | Body::Stacks { .. } => Answer::Continue,
+            Body::Stacks { events, threads } => {
+                self.run
+                    .stacks
+                    .insert(process.id, self.resolver.snapshot(events, threads, process));
+                Answer::Continue
+            }
+            Body::Watching | Body::Exiting => Answer::Continue,
         };
-        if is_refused { Answer::Halt(status::USAGE) } else { answer }
+        let answer = if is_refused { Answer::Halt(status::USAGE) } else { answer };
+        self.run.is_halted |= matches!(answer, Answer::Halt(_));
+        answer
     }
 
-    pub fn note(&mut self, reason: Incomplete) {
-        if !self.incomplete.contains(&reason) {
-            self.incomplete.push(reason);
+    pub fn has_stacks_of(&self, process: ProcessId) -> bool {
+        self.run.stacks.contains_key(&process)
+    }
+
+    /// The run's time was up, and these processes were ended. Shows the stacks of the first such run.
+    pub fn time_out(&mut self, limit: Duration, ended: Vec<Command>) {
+        self.note(Incomplete::Timeout(limit));
+        if self.stacks.is_empty() {
+            for process in ended {
+                let silent =
+                    |process| Snapshot { process, events: Vec::new(), threads: Vec::new() };
+                self.run.stacks.entry(process.id).or_insert(silent(process));
+            }
+            self.stacks = std::mem::take(&mut self.run.stacks).into_values().collect();
+            Console::Stderr.print(|palette| self.text.time_out(limit, &self.stacks, palette));
         }
+    }
+
+    /// After the last message of a run, while its records can still be read.
+    pub fn end_run(&mut self, mishap: Option<Mishap>) {
+        let run = std::mem::take(&mut self.run);
+        for (record, bug) in &run.counters {
+            self.findings.count_more(*bug, record.repeats());
+        }
+        self.stats.processes += run.processes.len();
+        self.stats.runs = run.seed.map(|_| self.stats.runs.unwrap_or(0) + 1);
+        if let Some(Mishap::Signal { signal }) = &mishap {
+            self.note(Incomplete::Killed(signal.clone()));
+        }
+        let is_explained = |reason: &Incomplete| {
+            use Incomplete::{Gap, Interrupted, LostMessages, NothingWatched};
+            matches!(reason, LostMessages(_) | Gap(_) | Interrupted { .. } | NothingWatched)
+        };
+        if run.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
+            self.incomplete.insert(0, Incomplete::NothingWatched);
+        }
+        let is_own = |mishap: &Mishap| !(run.is_halted && matches!(mishap, Mishap::Exit { .. }));
+        if let Some((mishap, seed)) = mishap.filter(is_own).zip(run.seed) {
+            match self.failed_runs.iter_mut().find(|known| known.mishap == mishap) {
+                Some(known) => known.seeds.add(seed),
+                None => self.failed_runs.push(FailedRuns { mishap, seeds: Seeds(vec![seed]) }),
+            }
+        }
+    }
+
+    /// Each reason is given once, however many runs have it.
+    pub fn note(&mut self, reason: Incomplete) {
+        for known in &mut self.incomplete {
+            match (known, &reason) {
+                (Incomplete::LostMessages(sum), Incomplete::LostMessages(more)) => {
+                    return *sum += more;
+                }
+                (Incomplete::StillRunning(_), Incomplete::StillRunning(_)) => return,
+                (known, _) if *known == reason => return,
+                _ => {}
+            }
+        }
+        self.incomplete.push(reason);
+    }
+
+    /// How many distinct ones have been found so far.
+    pub fn bugs(&self) -> usize {
+        self.findings.all().len()
+    }
+
+    /// Whether a process came with options that cannot be used. Another run would fare no better.
+    pub fn has_refused_input(&self) -> bool {
+        !self.errors.is_empty()
     }
 
     pub fn console(&self) -> Console {
         self.console.clone()
     }
 
+    /// After the last [`Self::end_run`].
     pub fn finish(mut self) -> Report {
-        for (record, bug) in &self.counters {
-            self.findings.count_more(*bug, record.repeats());
-        }
         self.incomplete.extend(self.calls.unseen());
         for error in self.calls.errors() {
             Console::Stderr.error(&error);
             self.errors.push(error);
-        }
-        let is_explained = |reason: &Incomplete| {
-            matches!(reason, Incomplete::LostMessages(_) | Incomplete::Gap(_))
-        };
-        if self.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
-            self.incomplete.insert(0, Incomplete::NothingWatched);
         }
         if self.narrowing.has_dropped_everything() {
             self.incomplete.push(Incomplete::AllFiltered);
@@ -134,10 +215,9 @@ impl Reporter {
             incomplete: self.incomplete,
             unwatched: self.unwatched.into_iter().collect(),
             sought: self.sought,
-            stats: Stats {
-                processes: self.processes.len(),
-                suppressed: self.suppressed.all().len(),
-            },
+            failed_runs: self.failed_runs,
+            stacks: self.stacks,
+            stats: Stats { suppressed: self.suppressed.all().len(), ..self.stats },
             patterns: self.narrowing.patterns,
             statistics: self.statistics.map(Totals::finish),
             failure: None,
@@ -152,7 +232,7 @@ impl Reporter {
     }
 
     fn note_process(&mut self, process: &Process) {
-        self.processes.insert(process.id);
+        self.run.processes.insert(process.id);
         let unwatched = process.modules.iter().filter(|module| !module.watched);
         let paths = unwatched.map(|module| String::from_utf8_lossy(&module.path).into_owned());
         self.unwatched.extend(paths.filter(|path| !path.is_empty() && !is_runtime_library(path)));
@@ -173,7 +253,7 @@ impl Reporter {
         settings: &Settings,
         record: Record,
     ) -> Answer {
-        let finding = self.resolver.resolve(raw, process);
+        let mut finding = self.resolver.resolve(raw, process);
         let is_hang = finding.is_hang();
         let is_hidden = settings.options.turns_off(&finding)
             || self.suppressions.hides(&finding)
@@ -182,8 +262,9 @@ impl Reporter {
             self.suppressed.add(finding);
             return Answer::Continue;
         }
+        finding.seeds = self.run.seed.map(|seed| Seeds(vec![seed]));
         let (bug, is_new) = self.findings.add(finding);
-        self.counters.push((record, bug));
+        self.run.counters.push((record, bug));
         if is_new {
             self.console = console_for(&settings.options.log, process);
             let finding = &self.findings.all()[bug];

@@ -2,12 +2,14 @@
 
 mod commands;
 mod compile;
+mod config;
 mod failure;
 mod options;
 mod output;
+mod runs;
 mod supervise;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use failure::Failure;
 use std::process::ExitCode;
 use unrace_report::status;
@@ -16,7 +18,7 @@ const EXIT_STATUSES: &str = "\
 Exit status: the program's own if the run is clean, 66 if something was found, 67 if the run is
 incomplete, 2 for wrong usage or a bad input file, 125 if unrace itself failed.";
 
-/// Finds data races in C and C++ programs
+/// Finds data races, deadlocks and other concurrency bugs in C and C++ programs
 #[derive(Parser)]
 #[command(name = "unrace", version, after_help = EXIT_STATUSES)]
 struct CommandLine {
@@ -32,7 +34,7 @@ enum Command {
     /// Compile and link C++ for watching, with the compiler in UNRACE_CXX (default: c++)
     #[command(name = "c++", override_usage = "unrace c++ [COMPILER ARGS]...")]
     Cxx,
-    /// Run a program and report its data races
+    /// Run a program and report its concurrency bugs
     #[command(override_usage = "unrace run [OPTIONS] -- PROGRAM [ARGS]...", after_help = EXIT_STATUSES)]
     Run(Box<commands::run::Arguments>),
     #[command(name = "__report", hide = true)]
@@ -43,13 +45,16 @@ fn main() -> ExitCode {
     if let Some(status) = commands::cc::dispatch() {
         return status;
     }
-    let command = CommandLine::parse().command;
-    let execute = || match &command {
-        Command::Cc | Command::Cxx => Err(Failure::Usage("`cc` or `c++` must come first".into())),
-        Command::Run(arguments) => commands::run::run(arguments),
-        Command::Report(arguments) => commands::report::run(arguments),
-    };
     // Rust's status for a panic, 101, could be mistaken for the program's own.
     let outcome = std::panic::catch_unwind(execute).unwrap_or(Ok(status::FAILED.into()));
     outcome.unwrap_or_else(Failure::announce)
+}
+
+fn execute() -> Result<ExitCode, Failure> {
+    let words = config::complete(CommandLine::command(), std::env::args_os().collect())?;
+    match &CommandLine::parse_from(words).command {
+        Command::Cc | Command::Cxx => Err(Failure::Usage("`cc` or `c++` must come first".into())),
+        Command::Run(arguments) => commands::run::run(arguments),
+        Command::Report(arguments) => commands::report::run(arguments),
+    }
 }

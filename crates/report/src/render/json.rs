@@ -1,7 +1,7 @@
 //! The JSON report. `docs/reports.md` describes its fields.
 
 use crate::statistics::Statistics;
-use crate::{Finding, Pattern, Report, Stats, Verdict};
+use crate::{FailedRuns, Finding, Pattern, Report, Snapshot, Stats, Verdict};
 use serde::Serialize;
 
 /// Changes only when a field is removed or changes its meaning.
@@ -14,6 +14,10 @@ struct Document<'a> {
     findings: &'a [Finding],
     incomplete: Vec<Reason>,
     unwatched: &'a [String],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failed_runs: Option<&'a [FailedRuns]>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    stacks: &'a [Snapshot],
     stats: &'a Stats,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     patterns: &'a [Pattern],
@@ -37,6 +41,8 @@ pub fn json(report: &Report) -> String {
             .map(|why| Reason { reason: why.reason(), message: why.to_string() })
             .collect(),
         unwatched: &report.unwatched,
+        failed_runs: report.stats.runs.map(|_| &*report.failed_runs),
+        stacks: &report.stacks,
         stats: &report.stats,
         patterns: &report.patterns,
         statistics: report.statistics.as_ref(),

@@ -94,7 +94,7 @@ fn result(finding: &Finding, root: &Path) -> Value {
         }
     }
     let related = sites.split_off(sites.len().min(1));
-    json!({
+    let mut result = json!({
         "ruleId": finding.kind,
         "level": if finding.certainty == Certainty::Suspected { "warning" } else { "error" },
         "message": message(&text),
@@ -108,7 +108,11 @@ fn result(finding: &Finding, root: &Path) -> Value {
             "certainty": finding.certainty,
             "variable": finding.variable,
         },
-    })
+    });
+    if let Some(seeds) = &finding.seeds {
+        result["properties"]["seeds"] = json!(seeds.0);
+    }
+    result
 }
 
 /// Made of names alone, so that it survives lines that move.

@@ -5,19 +5,32 @@ use super::story::Groups;
 use super::wording::{self, counted, listed};
 use super::{Text, narrowing, statistics};
 use crate::system::file_name;
-use crate::{Finding, Report, Verdict};
+use crate::{FailedRuns, Finding, Mishap, Report, Seeds, Verdict};
 use unrace_model::FindingKind;
 
 const PLACES_ON_A_LINE: usize = 4;
+const SEEDS_ON_A_LINE: usize = 3;
 
 impl Text {
     pub fn summary(&self, report: &Report, palette: Palette) -> String {
         let mut lines = vec![headline(report, palette)];
-        lines.extend(report.findings.iter().map(|finding| self.bug(finding, palette)));
+        let runs = report.stats.runs.unwrap_or(1);
+        for finding in &report.findings {
+            let which = finding.seeds.as_ref().map(|seeds| which_runs(seeds, runs));
+            lines.push(self.bug(finding, palette) + &which.unwrap_or_default());
+        }
         let warn = |label: &str, text: &str| {
             let label = palette.paint(Role::Warning, label);
             format!("  {label} {}", palette.paint(Role::Plain, text))
         };
+        for FailedRuns { mishap, seeds } in &report.failed_runs {
+            let what = match mishap {
+                Mishap::Exit { status } => format!("exited with status {status}"),
+                Mishap::Signal { signal } => format!("was killed by {signal}"),
+                Mishap::Timeout => "ran out of time".to_owned(),
+            };
+            lines.push(warn("failed:", &format!("the program {what}{}", which_runs(seeds, runs))));
+        }
         lines.extend(report.incomplete.iter().map(|why| warn("incomplete:", &format!("{why}."))));
         if !report.unwatched.is_empty() {
             let names: Vec<_> = report.unwatched.iter().map(|path| file_name(path)).collect();
@@ -49,6 +62,14 @@ impl Text {
     }
 }
 
+/// " in 2 of 100 runs (seeds 7 and 1025)".
+fn which_runs(Seeds(seeds): &Seeds, runs: u64) -> String {
+    let share =
+        if runs > 1 { format!(" in {} of {runs} runs", seeds.len()) } else { String::new() };
+    let noun = if seeds.len() == 1 { "seed" } else { "seeds" };
+    format!("{share} ({noun} {})", listed(seeds.iter().map(u64::to_string), SEEDS_ON_A_LINE, "and"))
+}
+
 fn headline(report: &Report, palette: Palette) -> String {
     let (role, verdict) = match report.verdict() {
         Verdict::Found => {
@@ -66,8 +87,12 @@ fn headline(report: &Report, palette: Palette) -> String {
         }
     };
     let mut headline = palette.paint(role, &format!("unrace: {verdict}"));
-    if report.stats.processes > 1 {
-        headline += &format!(" in {}", counted(report.stats.processes as u64, "process"));
+    let (processes, runs) = (report.stats.processes as u64, report.stats.runs.unwrap_or(1));
+    match (runs > 1, processes > runs) {
+        (false, false) => {}
+        (false, true) => headline += &format!(" in {processes} processes"),
+        (true, false) => headline += &format!(" in {runs} runs"),
+        (true, true) => headline += &format!(" in {runs} runs, of {processes} processes in all"),
     }
     if report.stats.suppressed > 0 {
         headline += &format!(" ({} suppressed)", report.stats.suppressed);

@@ -7,8 +7,9 @@ use super::story::{self, Passage};
 use super::wording::{self, Names, capitalised, counted};
 use crate::source::Sources;
 use crate::system::file_name;
-use crate::{Command, Event, Finding, Frame, Stack, Thread, ThreadKind};
+use crate::{Command, Event, Finding, Frame, Snapshot, Stack, Thread, ThreadKind};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use unrace_model::FindingKind;
 
 type Paragraph = Vec<String>;
@@ -48,7 +49,32 @@ impl Text {
         paragraphs.push(variables.iter().map(|text| sentence(text, palette)).collect());
         paragraphs.extend(self.background(&background::stacks(finding), palette));
         paragraphs.extend(library_threads(&Names::of(finding), &finding.threads, palette));
-        paragraphs.push(closing(&finding.processes, &finding.events, palette));
+        let seed = finding.seeds.as_ref().and_then(|seeds| seeds.0.first().copied());
+        paragraphs.push(closing(&finding.processes, seed, &finding.events, palette));
+        joined(&paragraphs)
+    }
+
+    /// Where every thread was when the time ran out.
+    pub fn time_out(&mut self, limit: Duration, stacks: &[Snapshot], palette: Palette) -> String {
+        let title = palette.paint(Role::Warning, &format!("unrace: time is up after {limit:?}"));
+        let mut paragraphs = vec![vec![title]];
+        let mut silent = Vec::new();
+        for Snapshot { process, events, threads } in stacks {
+            let process = format!("Process {}: {}", process.id.0, command_line(&process.command));
+            if events.is_empty() {
+                silent.push(format!("    {}", palette.paint(Role::Plain, &process)));
+                continue;
+            }
+            let names = Names::new(threads, events);
+            paragraphs.push(vec![format!("  {}", palette.paint(Role::Place, &process))]);
+            paragraphs.extend(self.passages(&story::standstill(&names, events), palette));
+            paragraphs
+                .extend(self.background(&background::creations(&names, threads, true), palette));
+        }
+        if !silent.is_empty() {
+            silent.insert(0, "  Ended without stacks, being unwatched or stopped:".to_owned());
+        }
+        paragraphs.push(silent);
         joined(&paragraphs)
     }
 
@@ -164,11 +190,19 @@ fn library_threads(names: &Names, threads: &[Thread], palette: Palette) -> Vec<P
         .collect()
 }
 
-fn closing(processes: &[Command], events: &[Event], palette: Palette) -> Paragraph {
+fn closing(
+    processes: &[Command],
+    seed: Option<u64>,
+    events: &[Event],
+    palette: Palette,
+) -> Paragraph {
     let mut lines = Vec::new();
     for process in processes {
         let line = format!("In process {}: {}", process.id.0, command_line(&process.command));
         lines.push(format!("  {}", palette.paint(Role::Faint, &line)));
+    }
+    if let Some(seed) = seed {
+        lines.push(format!("  {}", palette.paint(Role::Faint, &format!("With --seed {seed}"))));
     }
     if events.iter().filter_map(|event| event.stack.site()).any(|site| site.file.is_none()) {
         lines.push("  Compile with -g, and do not strip, to see source lines.".to_owned());

@@ -48,12 +48,14 @@ pub fn rest_of_title(finding: &Finding) -> String {
 
 /// What the finding is about: `account.balance`, "a heap block of 16 bytes", or a cycle of locks.
 pub fn subject(finding: &Finding) -> Option<String> {
-    let (names, places) = (Names::of(finding), finding.subjects());
+    let (names, mut places) = (Names::of(finding), finding.subjects());
     let noun = match finding.kind {
         FindingKind::LockOrder | FindingKind::Misuse => "lock",
         FindingKind::Deadlock => "object",
         _ => "memory",
     };
+    // Each wait tells what it is for, and a list of addresses adds nothing to that.
+    places.retain(|place| place.name.is_some() || !finding.is_hang());
     let mut all = places.iter().map(|place| names.place(place, noun));
     match (finding.kind, places.first()) {
         (FindingKind::DataRace, Some(place)) => Some(names.memory(place)),

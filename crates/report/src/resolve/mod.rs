@@ -9,7 +9,8 @@ use crate::source::{Sources, tidy_path};
 use crate::symbols::{Image, ModuleFiles, Symbols};
 use crate::system::{is_our_runtime, is_start_up, is_system_code};
 use crate::{
-    Command, Event, Finding, Frame, Lock, Origin, Place, Stack, Target, Thread, ThreadKind,
+    Command, Event, Finding, Frame, Lock, Origin, Place, Snapshot, Stack, Target, Thread,
+    ThreadKind,
 };
 use memory::Accesses;
 use std::collections::HashMap;
@@ -36,6 +37,7 @@ impl Resolver {
             message: raw.message.clone(),
             variable: None,
             count: 1,
+            seeds: None,
             place: raw.location.as_ref().map(|at| view.subject(at, &events)),
             events,
             threads: view.threads(&raw.threads),
@@ -48,6 +50,20 @@ impl Resolver {
     /// The function that a return address lies in, after those that were inlined there.
     pub(crate) fn frames(&mut self, return_address: Address, process: &Process) -> Vec<Frame> {
         self.view(process).frames(return_address)
+    }
+
+    pub fn snapshot(
+        &mut self,
+        events: &[RawEvent],
+        threads: &[RawThread],
+        process: &Process,
+    ) -> Snapshot {
+        let mut view = self.view(process);
+        Snapshot {
+            process: view.command(),
+            events: view.events(events),
+            threads: view.threads(threads),
+        }
     }
 
     fn view<'a>(&'a mut self, process: &'a Process) -> View<'a> {

@@ -39,6 +39,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
         reporter.note(Incomplete::LostMessages(inbox.losses()));
     }
 
+    reporter.end_run(None);
     let console = reporter.console();
     let report = reporter.finish();
     if report.verdict() != Verdict::Clean && report.incomplete != [Incomplete::BadOptions] {

@@ -1,11 +1,14 @@
 //! The options of `unrace run`: one file, and one flattened struct, for each subject.
 
 mod analysers;
+mod config;
 mod filters;
 mod noise;
 mod reports;
+mod runs;
 
 pub use noise::adapt;
+pub use runs::RunOptions;
 
 use crate::failure::Failure;
 use std::path::PathBuf;
@@ -22,7 +25,11 @@ pub struct Options {
     #[command(flatten)]
     pub noise: noise::NoiseOptions,
     #[command(flatten)]
+    pub runs: RunOptions,
+    #[command(flatten)]
     pub reports: reports::ReportOptions,
+    #[command(flatten)]
+    pub config: config::ConfigOptions,
 }
 
 impl Options {
@@ -46,6 +53,11 @@ impl Options {
 
     /// The files that the options read, which no report may overwrite.
     pub fn inputs(&self) -> Vec<PathBuf> {
-        [&self.reports.suppressions].into_iter().flatten().cloned().collect()
+        [&self.reports.suppressions]
+            .into_iter()
+            .flatten()
+            .chain(&self.config.config)
+            .cloned()
+            .collect()
     }
 }

@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
 use std::{io, mem, process, ptr};
 use unrace_model::channel::{self, Answer, Channel, Record};
 use unrace_model::{Message, ProcessId, Settings};
@@ -14,6 +15,7 @@ const INHERITED_DESCRIPTOR: i32 = 3;
 
 pub struct Inbox {
     file: File,
+    base: *mut libc::c_void,
     channel: Channel,
     last: Option<Record>,
     /// Claimed by writers that were still at work when we looked.
@@ -22,7 +24,22 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn create(settings: &Settings) -> Result<Self, Failure> {
+    pub fn create() -> Result<Self, Failure> {
+        // Under `ulimit -f`, growing the file should fail with an error, not kill us.
+        super::signals::ignore(libc::SIGXFSZ);
+        Self::fresh(None)
+    }
+
+    /// Puts an empty channel in the place of this one, so that many runs take no more memory than
+    /// one. The records of the old one mean nothing afterwards.
+    pub fn renew(&mut self) -> Result<(), Failure> {
+        // Its survivors must not wait for answers.
+        self.channel.set_reporter(ProcessId(0));
+        *self = Self::fresh(Some(self.base))?;
+        Ok(())
+    }
+
+    fn fresh(in_place_of: Option<*mut libc::c_void>) -> Result<Self, Failure> {
         let create = || {
             // SAFETY: the name is a C string.
             let descriptor = unsafe { libc::memfd_create(c"unrace".as_ptr(), libc::MFD_CLOEXEC) };
@@ -32,10 +49,8 @@ impl Inbox {
             // SAFETY: the descriptor is new, so nobody else owns it.
             let file = unsafe { File::from_raw_fd(descriptor) };
             file.set_len(channel::SIZE as u64)?;
-            Self::map(file)
+            Self::map(file, in_place_of)
         };
-        // Under `ulimit -f`, growing the file should fail with an error, not kill us.
-        super::signals::ignore(libc::SIGXFSZ);
         let inbox = create().map_err(|cause| {
             Failure::Internal(format!(
                 "cannot reserve 1 GiB of shared address space for reports: {cause}. \
@@ -43,9 +58,13 @@ impl Inbox {
             ))
         })?;
         inbox.channel.format();
-        inbox.channel.set_settings(settings);
         inbox.channel.set_reporter(ProcessId(process::id()));
         Ok(inbox)
+    }
+
+    /// Before the program starts.
+    pub fn announce(&self, settings: &Settings) {
+        self.channel.set_settings(settings);
     }
 
     /// Opens the channel that a watched program made for us.
@@ -62,7 +81,7 @@ impl Inbox {
         if !file.metadata().is_ok_and(|file| file.len() >= channel::SIZE as u64) {
             return Err(misuse());
         }
-        let inbox = Self::map(file).map_err(|cause| {
+        let inbox = Self::map(file, None).map_err(|cause| {
             Failure::Internal(format!("cannot map the program's reports: {cause}"))
         })?;
         match inbox.channel.check() {
@@ -76,25 +95,19 @@ impl Inbox {
         }
     }
 
-    fn map(file: File) -> io::Result<Self> {
+    fn map(file: File, in_place_of: Option<*mut libc::c_void>) -> io::Result<Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: the kernel chooses the address, so no existing mapping is touched.
-        let base = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                channel::SIZE,
-                access,
-                libc::MAP_SHARED,
-                file.as_raw_fd(),
-                0,
-            )
-        };
+        let flags = libc::MAP_SHARED | in_place_of.map_or(0, |_| libc::MAP_FIXED);
+        let wanted = in_place_of.unwrap_or(ptr::null_mut());
+        // SAFETY: the kernel chooses the address, or one channel replaces another in one step; what
+        // points into that stays valid, because any bytes make a valid channel.
+        let base = unsafe { libc::mmap(wanted, channel::SIZE, access, flags, file.as_raw_fd(), 0) };
         if base == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
         // SAFETY: a fresh writable mapping of the right size, which is never unmapped.
         let channel = unsafe { Channel::from_mapping(base.cast()) };
-        Ok(Self { file, channel, last: None, unwritten: Vec::new(), undecodable: 0 })
+        Ok(Self { file, base, channel, last: None, unwritten: Vec::new(), undecodable: 0 })
     }
 
     /// Lets a program open the channel without inheriting a descriptor.
@@ -117,13 +130,13 @@ impl Inbox {
         outcome: impl Fn() -> Option<T>,
     ) -> T {
         loop {
-            let rings = self.channel.doorbell().load(Acquire);
+            let rings = self.doorbell().rings();
             self.drain(&mut handle);
             if let Some(outcome) = outcome() {
                 self.drain(&mut handle);
                 return outcome;
             }
-            futex(self.channel.doorbell(), libc::FUTEX_WAIT, rings);
+            self.doorbell().wait(rings, None);
         }
     }
 
@@ -165,6 +178,15 @@ impl Doorbell {
         self.0.fetch_add(1, Release);
         wake(self.0);
     }
+
+    pub fn rings(self) -> u32 {
+        self.0.load(Acquire)
+    }
+
+    /// Returns at once if it has rung since `rings` was read.
+    pub fn wait(self, rings: u32, limit: Option<Duration>) {
+        futex(self.0, libc::FUTEX_WAIT, rings, limit);
+    }
 }
 
 pub fn answer(record: Record, answer: Answer) {
@@ -173,18 +195,15 @@ pub fn answer(record: Record, answer: Answer) {
 }
 
 fn wake(word: &AtomicU32) {
-    futex(word, libc::FUTEX_WAKE, i32::MAX as u32);
+    futex(word, libc::FUTEX_WAKE, i32::MAX as u32, None);
 }
 
-fn futex(word: &AtomicU32, operation: i32, value: u32) {
-    // SAFETY: the word outlives the call, and the null pointer means "no time limit".
-    unsafe {
-        libc::syscall(
-            libc::SYS_futex,
-            word.as_ptr(),
-            operation,
-            value,
-            ptr::null::<libc::timespec>(),
-        )
-    };
+fn futex(word: &AtomicU32, operation: i32, value: u32, limit: Option<Duration>) {
+    let limit = limit.map(|limit| libc::timespec {
+        tv_sec: limit.as_secs() as libc::time_t,
+        tv_nsec: limit.subsec_nanos().into(),
+    });
+    let limit = limit.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: the word and the limit outlive the call, and a null pointer means "no limit".
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, limit) };
 }

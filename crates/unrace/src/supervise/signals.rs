@@ -45,10 +45,20 @@ impl SignalSet {
 
     /// Waits for one of these signals, which must be blocked. Nothing if interrupted.
     pub fn receive(&self) -> Option<Received> {
+        self.receive_within(None)
+    }
+
+    /// As [`Self::receive`], without waiting.
+    pub fn take_pending(&self) -> Option<Received> {
+        self.receive_within(Some(&libc::timespec { tv_sec: 0, tv_nsec: 0 }))
+    }
+
+    fn receive_within(&self, limit: Option<&libc::timespec>) -> Option<Received> {
+        let limit = limit.map_or(ptr::null(), ptr::from_ref);
         // SAFETY: all zeroes is a valid `siginfo_t`, and `si_pid` is read only for the codes that set it.
         unsafe {
             let mut details: libc::siginfo_t = mem::zeroed();
-            let signal = libc::sigwaitinfo(&self.0, &mut details);
+            let signal = libc::sigtimedwait(&self.0, &mut details, limit);
             let is_sent =
                 [libc::SI_USER, libc::SI_QUEUE, libc::SI_TKILL].contains(&details.si_code);
             (signal > 0).then(|| Received { signal, sender: is_sent.then(|| details.si_pid()) })

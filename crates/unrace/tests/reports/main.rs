@@ -1,5 +1,6 @@
 //! What a user sees of `unrace run`, and of a watched program that is started directly.
 
+mod config;
 mod direct;
 mod findings;
 mod kinds;
@@ -8,9 +9,11 @@ mod noise;
 mod options;
 mod process;
 mod protocol;
+mod runs;
 mod sarif;
 mod statistics;
 mod support;
 mod suppressions;
 mod symbols;
 mod text;
+mod timeouts;
