@@ -72,6 +72,11 @@ impl VectorClock {
         }
     }
 
+    /// How many slots it has room for.
+    pub fn width(&self) -> usize {
+        LANES * (1 + self.rest.as_ref().map_or(0, |rest| rest.len()))
+    }
+
     /// Keeps the allocation.
     #[inline]
     pub fn clear(&mut self) {

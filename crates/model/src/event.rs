@@ -83,6 +83,20 @@ pub enum Target {
     Other(Address),
 }
 
+impl Target {
+    /// Of an object of the program.
+    pub const fn address(self) -> Option<Address> {
+        match self {
+            Self::Lock(address, _)
+            | Self::Condition(address)
+            | Self::Semaphore(address)
+            | Self::Barrier(address)
+            | Self::Futex(address) => Some(address),
+            Self::Thread(_) | Self::Other(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AccessKind {
     Read,

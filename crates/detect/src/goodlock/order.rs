@@ -1,0 +1,120 @@
+//! One lock taken inside another. All but the two locks is shared between like orders, so a
+//! program with millions of pairs pays 16 bytes for each.
+
+use crate::{Epoch, Slot, Tick, VectorClock};
+use alloc::sync::Arc;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use unrace_model::{LockMode, StackId, ThreadId};
+
+/// A lock for as long as it lives, whatever else had its address. Ids should be small.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LockId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hold {
+    pub lock: LockId,
+    pub mode: LockMode,
+    pub stack: StackId,
+}
+
+pub struct Order {
+    /// The last lock that the thread had taken, of those that it held.
+    pub(super) outer: LockId,
+    pub(super) inner: LockId,
+    pub(super) context: Arc<Context>,
+}
+
+impl Order {
+    /// From the last taken to the first.
+    pub(super) fn holds(&self) -> impl Iterator<Item = Hold> {
+        let (mode, stack) = self.context.manner.outer;
+        core::iter::once(Hold { lock: self.outer, mode, stack }).chain(self.context.further_holds())
+    }
+
+    /// Orders that agree in this differ only in when they were.
+    pub(super) fn likeness(&self) -> (LockId, LockId, u64) {
+        (self.outer, self.inner, self.context.key)
+    }
+}
+
+/// How and where the two locks of an order were taken.
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    pub slot: Slot,
+    pub outer: (LockMode, StackId),
+    pub inner: (LockMode, StackId),
+    pub may_wait: bool,
+    /// The thread also held a lock that has since been forgotten, and may have been a gate.
+    pub had_more: bool,
+}
+
+impl Manner {
+    #[inline(always)]
+    pub fn key(&self, further: Option<&Arc<Link>>) -> u64 {
+        let Self { slot, outer, inner, may_wait, had_more } = *self;
+        let flags = [outer.0 == LockMode::Shared, inner.0 == LockMode::Shared, may_wait, had_more];
+        let rest = flags.iter().fold(u64::from(slot.0), |bits, &flag| bits << 1 | u64::from(flag));
+        mix(mix(further.map_or(0, |link| link.key), rest), pair(outer.1.0, inner.1.0))
+    }
+}
+
+pub(super) struct Context {
+    pub key: u64,
+    pub manner: Manner,
+    /// The locks held besides the outer one.
+    pub further: Option<Arc<Link>>,
+    pub thread: ThreadId,
+    /// What the thread was firmly after, all the while.
+    pub firm: VectorClock,
+    /// The tick of the last order in this context. Repeats are not recorded, but move it on.
+    pub last: AtomicU32,
+}
+
+impl Context {
+    pub fn last(&self) -> Tick {
+        Tick(self.last.load(Relaxed))
+    }
+
+    pub fn is_before(&self, other: &Self) -> bool {
+        other.firm.knows(Epoch { slot: self.manner.slot, tick: self.last() })
+    }
+
+    pub fn further_holds(&self) -> impl Iterator<Item = Hold> {
+        core::iter::successors(self.further.as_deref(), |link| link.outer.as_deref())
+            .map(|link| link.hold)
+    }
+}
+
+/// A list of locks held, whose tail longer lists share.
+pub(super) struct Link {
+    pub hold: Hold,
+    pub outer: Option<Arc<Link>>,
+    key: u64,
+}
+
+impl Link {
+    pub fn new(hold: Hold, outer: Option<Arc<Self>>) -> Arc<Self> {
+        let tail = mix(outer.as_ref().map_or(0, |link| link.key), hold.mode as u64);
+        Arc::new(Self { hold, outer, key: mix(tail, pair(hold.lock.0, hold.stack.0)) })
+    }
+}
+
+impl Drop for Link {
+    /// A list may be far longer than the stack is deep.
+    fn drop(&mut self) {
+        while let Some(mut outer) = self.outer.take().and_then(Arc::into_inner) {
+            self.outer = outer.outer.take();
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn pair(high: u32, low: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}
+
+#[inline(always)]
+pub(super) fn mix(hash: u64, value: u64) -> u64 {
+    let product = u128::from(hash ^ value ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
+    (product >> 64) as u64 ^ product as u64
+}
