@@ -118,8 +118,17 @@ pub fn thread_exists(thread: u32) -> bool {
 
 /// The time of `CLOCK_MONOTONIC`.
 pub fn now() -> core::time::Duration {
+    time_of(libc::CLOCK_MONOTONIC)
+}
+
+/// How long the calling thread has been on a processor.
+pub fn time_of_thread() -> core::time::Duration {
+    time_of(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
+fn time_of(clock: libc::clockid_t) -> core::time::Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    let arguments = [libc::CLOCK_MONOTONIC as usize, (&raw mut time).expose_provenance()];
+    let arguments = [clock as usize, (&raw mut time).expose_provenance()];
     // SAFETY: the kernel fills `time`.
     unsafe { call(libc::SYS_clock_gettime, arguments) };
     core::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
@@ -187,4 +196,75 @@ pub fn read_link(path: &core::ffi::CStr) -> alloc::vec::Vec<u8> {
     // SAFETY: the kernel writes within `target`.
     let length = unsafe { call(libc::SYS_readlink, arguments) };
     target[..length.max(0) as usize].to_vec()
+}
+
+/// `path` must end with a zero.
+pub fn read_file(path: &[u8]) -> Option<alloc::vec::Vec<u8>> {
+    assert!(path.ends_with(&[0]));
+    // SAFETY: the path is a C string.
+    let file = unsafe { call(libc::SYS_open, [path.as_ptr().addr(), libc::O_CLOEXEC as usize]) };
+    let (file, mut text) = (usize::try_from(file).ok()?, alloc::vec::Vec::new());
+    let mut chunk = [0_u8; PAGE];
+    let is_whole = loop {
+        // SAFETY: the kernel writes within `chunk`.
+        match unsafe { call(libc::SYS_read, [file, chunk.as_mut_ptr().expose_provenance(), PAGE]) }
+        {
+            length @ 1.. => text.extend_from_slice(&chunk[..length as usize]),
+            end => break end == 0,
+        }
+    };
+    close(file as c_int);
+    is_whole.then_some(text)
+}
+
+pub fn name_thread(name: &core::ffi::CStr) {
+    // SAFETY: the kernel only reads the name.
+    unsafe { call(libc::SYS_prctl, [libc::PR_SET_NAME as usize, name.as_ptr().addr()]) };
+}
+
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: on x86-64 it points at itself.
+    unsafe {
+        core::arch::asm!("mov {}, qword ptr fs:[0]", out(reg) pointer, options(nostack, readonly));
+    }
+    pointer
+}
+
+/// Starts a thread that the C library knows nothing of, and returns its id. `running` holds that
+/// id until the thread is off its stack.
+///
+/// # Safety
+/// The memory below `stack` and round `thread_pointer` must be the new thread's alone.
+pub unsafe fn start_bare_thread(
+    routine: extern "C" fn(),
+    stack: usize,
+    thread_pointer: usize,
+    running: &'static AtomicU32,
+) -> Option<u32> {
+    use libc::*;
+    let sharing = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM;
+    let flags = sharing | CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+    let result: isize;
+    // SAFETY: the caller's promise. The new thread never leaves this block.
+    unsafe {
+        (thread_pointer as *mut usize).write(thread_pointer);
+        core::arch::asm!(
+            "syscall",
+            "test rax, rax",
+            "jnz 2f",
+            "xor ebp, ebp",
+            "call r12",
+            "mov eax, {exit}",
+            "xor edi, edi",
+            "syscall",
+            "2:",
+            exit = const SYS_exit,
+            inlateout("rax") SYS_clone as isize => result,
+            in("rdi") flags as usize, in("rsi") stack, in("rdx") running.as_ptr(),
+            in("r10") running.as_ptr(), in("r8") thread_pointer, in("r12") routine,
+            out("rcx") _, out("r11") _,
+        );
+    }
+    u32::try_from(result).ok()
 }

@@ -43,6 +43,7 @@ pub const OBJECTS: usize = table(3);
 pub const PAGES_WITH_ENTRIES: usize = table(4);
 pub const PAGES_WITH_TAILS: usize = table(5);
 pub const PAGES_WITH_OBJECTS: usize = table(6);
+pub const LOCK_ADDRESSES: usize = table(7);
 
 const RESERVED: [Range<usize>; 2] =
     [ENTRIES / kernel::PAGE * kernel::PAGE..85 * TIB, 87 * TIB..119 * TIB + 2 * kernel::PAGE];

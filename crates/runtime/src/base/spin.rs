@@ -30,6 +30,11 @@ impl<T> Spin<T> {
         Guard(self)
     }
 
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        (!self.locked.swap(true, Acquire)).then(|| Guard(self))
+    }
+
     /// # Safety
     /// The holder, if any, must be gone or have forgotten its guard, and have left a usable value.
     pub unsafe fn force_unlock(&self) {

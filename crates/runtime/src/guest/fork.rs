@@ -4,6 +4,7 @@
 //! hold locks of the C library that `fork` needs next. What those guard is repaired in the child.
 
 use super::caller::Caller;
+use super::deadlocks;
 use super::modules::MODULES;
 use super::regions::REGIONS;
 use super::thread::registry::{self, REGISTRY};
@@ -69,7 +70,7 @@ pub unsafe fn after(result: isize) {
 }
 
 fn prepare() {
-    thread::enter(|_| ());
+    thread::enter(deadlocks::misuse::drop_lost_holds);
     local().idle.set(core::ptr::null_mut());
     forget((REGISTRY.lock(), report::OUTBOX.lock(), MODULES.lock()));
     forget((REGIONS.lock(), sync::POLLED.lock()));
@@ -97,12 +98,16 @@ unsafe fn in_child() {
         noise::recover_after_fork();
         shadow::recover_after_fork();
         sync::recover_after_fork();
+        deadlocks::restart_after_fork();
         stream::restart_after_fork();
         in_parent();
     }
     thread::enter(|thread| {
         report::begin_child_process();
         registry::lock().keep_only(thread);
+        forget(thread.orders.take());
+        sync::locks::inherit_locks(thread);
+        deadlocks::watchdog::wake_for_deadline();
         thread::update_recording(thread);
         stream::emit(thread, Caller::UNKNOWN, || Operation::Start);
     });

@@ -1,6 +1,7 @@
 //! Accesses to memory, and memory that comes and goes.
 
 use super::caller::Caller;
+use super::deadlocks::misuse;
 use super::modules::{self, Code};
 use super::thread::{self, DIVERTS, RECORDS, Thread, local, points};
 use super::{code, regions, stream, sync};
@@ -252,14 +253,17 @@ pub fn about_to_free(caller: Caller, block: Allocation) {
 }
 
 /// After the races of [`about_to_free`] are reported, and before the allocator has the block back.
+/// `freed_by` is absent if the contents live on, as after `realloc`.
 #[inline]
-pub fn giving_back(block: Allocation) {
+pub fn giving_back(block: Allocation, freed_by: Option<Caller>) {
     thread::enter_to_record(|thread| {
+        sync::drop_objects(thread, block.start, block.usable, &|thread, lock| match freed_by {
+            Some(caller) => misuse::freeing(thread, caller, lock, false),
+            None => misuse::end_hold(thread, lock.address, lock.ownership),
+        });
         if block.is_mapped {
             regions::remove(block.start, block.usable);
             discard(thread, block.start, block.usable);
-        } else {
-            sync::forget_objects(thread, block.start, block.usable);
         }
     });
 }
@@ -272,8 +276,11 @@ pub fn mapped(caller: Caller, start: usize, size: usize) {
     });
 }
 
-pub fn unmapping(start: usize, size: usize) {
+pub fn unmapping(caller: Caller, start: usize, size: usize) {
     thread::enter(|thread| {
+        sync::drop_objects(thread, start, size, &|thread, lock| {
+            misuse::freeing(thread, caller, lock, true);
+        });
         regions::remove(start, size);
         discard(thread, start, size);
     });

@@ -6,6 +6,7 @@
 
 mod caller;
 mod code;
+mod deadlocks;
 mod entry;
 mod fork;
 mod functions;

@@ -110,7 +110,8 @@ pub fn is_known(address: Address) -> bool {
 
 /// A library that is not watched gives no sign when it is loaded, until its code turns up.
 pub fn learn_of<'a>(mut code: impl Iterator<Item = &'a Address>) {
-    if !code.all(|&pc| is_known(pc)) {
+    // The watchdog is no thread to the C library, and cannot take the loader's lock.
+    if !code.all(|&pc| is_known(pc)) && !thread::local().thread.get().is_null() {
         refresh(Moment::Later);
     }
 }

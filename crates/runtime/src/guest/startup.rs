@@ -1,5 +1,6 @@
 //! Sets the runtime up before any constructor of the program or its libraries runs.
 
+use super::deadlocks::{lock_order, watchdog};
 use super::{fork, intercept, modules, report, settings, stream, thread};
 use crate::base::{kernel, layout};
 use core::ffi::{CStr, c_char, c_int};
@@ -55,11 +56,13 @@ extern "C" fn start(_: c_int, arguments: Strings, environment: Strings) {
     report::describe_process(arguments, environment);
     settings::load();
     stream::start();
+    lock_order::start();
     modules::refresh(modules::Moment::Start);
     fork::install_handlers();
     intercept::install_exit_handler();
     thread::adopt_main();
     STARTED.store(true, Relaxed);
+    watchdog::wake_for_deadline();
 }
 
 /// An unlimited stack, or unusually wide randomisation, puts mappings where the shadow belongs.

@@ -1,16 +1,20 @@
 //! The interface of `<sanitizer/tsan_interface.h>`.
 
 use crate::guest::caller::{Caller, entry_points};
+use crate::guest::deadlocks::misuse;
 use crate::guest::intercept::c_string;
+use crate::guest::sync::families::Lock;
+use crate::guest::sync::locks::Taking;
 use crate::guest::sync::{self, locks};
 use crate::guest::thread::{self, Thread, calls, local, registry};
 use crate::guest::{memory, modules};
 use crate::shadow::{Kind, Read, Write};
 use core::ffi::c_uint;
-use unrace_model::LockMode;
+use unrace_model::{LockMode, Operation};
 
 const LINKER_INITIALISED: c_uint = 1 << 0;
 const READ_LOCK: c_uint = 1 << 3;
+const TRY_LOCK: c_uint = 1 << 4;
 const TRY_LOCK_FAILED: c_uint = 1 << 5;
 const RECURSIVE_LOCK: c_uint = 1 << 6;
 const RECURSIVE_UNLOCK: c_uint = 1 << 7;
@@ -64,13 +68,14 @@ entry_points! { |caller|
 
     fn __tsan_mutex_create(mutex: usize, flags: c_uint) {
         if flags & LINKER_INITIALISED == 0 {
-            locks::renewed(caller, mutex);
+            locks::created(caller, mutex);
         }
     }
 
     fn __tsan_mutex_destroy(mutex: usize, flags: c_uint) {
         if flags & LINKER_INITIALISED == 0 {
-            locks::renewed(caller, mutex);
+            locks::destroying(caller, mutex);
+            locks::destroyed(caller, mutex);
         }
     }
 
@@ -83,13 +88,14 @@ entry_points! { |caller|
         ignore(-1, -1);
         if flags & TRY_LOCK_FAILED == 0 {
             let mode = if flags & READ_LOCK == 0 { LockMode::Exclusive } else { LockMode::Shared };
-            locks::locked(caller, mutex, mode, if flags & RECURSIVE_LOCK == 0 { 1 } else { recursion });
+            let levels = if flags & RECURSIVE_LOCK == 0 { 1 } else { recursion };
+            locks::locked(caller, Lock::annotated(mutex), Taking { mode, may_wait: flags & TRY_LOCK == 0, levels });
         }
     }
 
     fn __tsan_mutex_pre_unlock(mutex: usize, flags: c_uint) -> u32 {
         let levels = if flags & RECURSIVE_UNLOCK == 0 { 1 } else { locks::ALL_LEVELS };
-        let held = locks::unlocking(caller, mutex, levels);
+        let held = locks::unlocking(caller, Lock::annotated(mutex), levels, None);
         ignore(1, 1);
         held.min(levels)
     }
@@ -156,8 +162,12 @@ entry_points! { |caller|
         external::<Write>(caller, address, client);
     }
 
-    // Misuse of locks is not reported.
-    fn __tsan_check_no_mutexes_held() {}
+    fn __tsan_check_no_mutexes_held() {
+        thread::enter(|thread| {
+            misuse::drop_lost_holds(thread);
+            thread.held.all().iter().for_each(|held| misuse::held_at(thread, caller, Operation::Proceed, held));
+        });
+    }
 
     // Asks to forget accesses to save memory, which we never do.
     fn __tsan_flush_memory() {}

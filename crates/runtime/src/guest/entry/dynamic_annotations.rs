@@ -4,6 +4,8 @@
 use super::annotations::ignore;
 use crate::guest::caller::{assembly_function, entry_points};
 use crate::guest::intercept::c_string;
+use crate::guest::sync::families::Lock;
+use crate::guest::sync::locks::Taking;
 use crate::guest::sync::{self, locks};
 use crate::guest::{report, thread};
 use core::ffi::{c_char, c_int};
@@ -39,14 +41,20 @@ annotations! { |caller|
     AnnotateHappensAfter | WTFAnnotateHappensAfter (address: usize) {
         sync::acquire(address);
     }
-    AnnotateRWLockCreate | AnnotateRWLockDestroy (lock: usize) {
-        locks::renewed(caller, lock);
+    AnnotateRWLockCreate (lock: usize) {
+        locks::created(caller, lock);
     }
+    AnnotateRWLockDestroy (lock: usize) {
+        locks::destroying(caller, lock);
+        locks::destroyed(caller, lock);
+    }
+    // It does not say whether the lock was only tried, so it closes no cycle.
     AnnotateRWLockAcquired (lock: usize, writes: usize) {
-        locks::locked(caller, lock, if writes == 0 { LockMode::Shared } else { LockMode::Exclusive }, 1);
+        let mode = if writes == 0 { LockMode::Shared } else { LockMode::Exclusive };
+        locks::locked(caller, Lock::annotated(lock), Taking::trying(mode));
     }
     AnnotateRWLockReleased (lock: usize) {
-        locks::unlocking(caller, lock, 1);
+        locks::unlocking(caller, Lock::annotated(lock), 1, None);
     }
     AnnotateBenignRace (address: usize) {
         allow_races(address, 1);

@@ -72,7 +72,7 @@ fn reallocate(caller: Caller, old: usize, size: usize, real: impl FnOnce() -> us
     }
     let block = describe(old);
     memory::about_to_free(Caller { deed: &Deed::Free("realloc"), ..caller }, block);
-    memory::giving_back(block);
+    memory::giving_back(block, None);
     let new = real();
     if new != 0 {
         // A block that stays in place keeps the write, which later accesses must be ordered with.
@@ -113,7 +113,7 @@ intercept! { |real, caller|
         if start != 0 {
             let block = describe(start);
             memory::about_to_free(Caller { deed: &Deed::Free("free"), ..caller }, block);
-            memory::giving_back(block);
+            memory::giving_back(block, Some(caller));
         }
         real();
     }

@@ -51,7 +51,7 @@ intercept! { |real, caller|
         if start.is_multiple_of(PAGE) && size < layout::INDEX_SPACE {
             let pages = Allocation { start, usable: in_pages(size), has_header: false, is_mapped: true };
             memory::about_to_free(Caller { deed: &Deed::Free("munmap"), ..caller }, pages);
-            memory::unmapping(start, in_pages(size));
+            memory::unmapping(caller, start, in_pages(size));
         }
         real()
     }

@@ -2,12 +2,16 @@
 
 use super::{intercept, on_success};
 use crate::base::kernel;
-use crate::guest::caller::{Caller, entry_stub};
+use crate::guest::caller::{Caller, ReturnAddress, entry_stub};
+use crate::guest::deadlocks::waiting;
+use crate::guest::stream;
 use crate::guest::thread::{calls, local};
 use crate::guest::{sync, unwind};
+use crate::sites::Deed;
 use core::ffi::c_int;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
+use unrace_model::Target;
 
 struct Once {
     caller: Caller,
@@ -49,10 +53,16 @@ intercept! { |real, caller|
 const DONE: u32 = 1;
 const RUNNING: u32 = 1 << 8;
 
-extern "C" fn guard_acquire(guard: &AtomicU32) -> c_int {
+extern "C" fn guard_acquire(guard: &AtomicU32, return_address: ReturnAddress) -> c_int {
+    let caller = Caller { pc: return_address.get(), deed: &Deed::Call("__cxa_guard_acquire") };
+    let target = Target::Futex(stream::address(guard.as_ptr().addr()));
     loop {
         match guard.compare_exchange(0, RUNNING, Acquire, Acquire) {
-            Err(RUNNING) => kernel::wait(guard, RUNNING, 500_000_000),
+            Err(RUNNING) => waiting::wait_for(caller, target, || {
+                while guard.load(Acquire) == RUNNING {
+                    kernel::wait(guard, RUNNING, 500_000_000);
+                }
+            }),
             outcome => {
                 sync::acquire(guard.as_ptr().addr());
                 return c_int::from(outcome.is_ok());

@@ -1,8 +1,10 @@
-//! The end of a process, and the ways to start one that run no `atfork` handlers.
+//! The end of a process, the ways to start one that run no `atfork` handlers, and changes of its
+//! rights.
 
 use super::{errno, intercept, on_success};
 use crate::base::kernel;
 use crate::guest::caller::assembly_function;
+use crate::guest::deadlocks::watchdog;
 use crate::guest::thread::{self, Local, local_symbol, registry};
 use crate::guest::{fork, report, sync};
 use alloc::boxed::Box;
@@ -98,6 +100,11 @@ intercept! { |real, caller|
         // SAFETY: the program's call, with a function that calls the program's.
         let real = || unsafe { self::real(Some(start_child), stack, flags, call, parent_id, tls, child_id) };
         fork::without_handlers(|| real() as isize) as c_int
+    }
+
+    // Each takes at most three integers.
+    fn unshare | setns | setuid | setgid | setreuid | setregid | setresuid | setresgid (first: c_int, second: c_int, third: c_int) -> c_int {
+        watchdog::without(real)
     }
 
     fn _exit | _Exit (status: c_int) {

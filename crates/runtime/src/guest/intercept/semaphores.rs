@@ -1,13 +1,25 @@
 //! Semaphores, barriers, and System V's semaphores and queues.
 
 use super::{intercept, on_success};
+use crate::guest::caller::Caller;
+use crate::guest::deadlocks::waiting;
+use crate::guest::stream;
 use crate::guest::sync::waits::{self, with_semaphore};
 use crate::guest::sync::{self, Topic, locks};
 use core::ffi::{c_int, c_long, c_uint};
 use unrace_detect::sync::Semaphore;
+use unrace_model::{Operation, Target};
 
-fn after_waiting(semaphore: usize, result: c_int) -> c_int {
-    on_success(result, || with_semaphore(semaphore, Semaphore::wait))
+fn target(semaphore: usize) -> Target {
+    Target::Semaphore(stream::address(semaphore))
+}
+
+fn take(caller: Caller, semaphore: usize, real: impl FnOnce() -> c_int) -> c_int {
+    stream::tell(caller, || Operation::Attempt(target(semaphore)));
+    on_success(real(), || {
+        with_semaphore(semaphore, Semaphore::wait);
+        stream::tell(caller, || Operation::Acquire(target(semaphore)));
+    })
 }
 
 fn exchanging<R>(id: c_int, real: impl FnOnce() -> R) -> R {
@@ -32,20 +44,25 @@ intercept! { |real, caller|
     }
 
     fn sem_post(semaphore: usize) -> c_int {
+        stream::tell(caller, || Operation::Release(target(semaphore)));
         with_semaphore(semaphore, Semaphore::post);
         real()
     }
 
-    fn sem_wait | sem_trywait (semaphore: usize) -> c_int {
-        after_waiting(semaphore, real())
+    fn sem_wait(semaphore: usize) -> c_int {
+        take(caller, semaphore, || waiting::wait_for(caller, target(semaphore), real))
+    }
+
+    fn sem_trywait(semaphore: usize) -> c_int {
+        take(caller, semaphore, real)
     }
 
     fn sem_timedwait(semaphore: usize, deadline: usize) -> c_int {
-        after_waiting(semaphore, real())
+        take(caller, semaphore, real)
     }
 
     fn sem_clockwait(semaphore: usize, clock: c_int, deadline: usize) -> c_int {
-        after_waiting(semaphore, real())
+        take(caller, semaphore, real)
     }
 
     fn sem_getvalue(semaphore: usize, count: *mut c_int) -> c_int {
@@ -59,19 +76,23 @@ intercept! { |real, caller|
                 // SAFETY: the library has just accepted these attributes.
                 unsafe { libc::pthread_barrierattr_getpshared(attributes as *const _, &mut sharing) };
             }
-            locks::renewed(caller, barrier);
+            locks::created(caller, barrier);
             let is_private = sharing == libc::PTHREAD_PROCESS_PRIVATE;
             waits::barrier_created(barrier, if is_private { size as usize } else { 0 });
         })
     }
 
     fn pthread_barrier_destroy(barrier: usize) -> c_int {
-        on_success(real(), || locks::renewed(caller, barrier))
+        on_success(real(), || locks::destroyed(caller, barrier))
     }
 
     fn pthread_barrier_wait(barrier: usize) -> c_int {
+        let target = Target::Barrier(stream::address(barrier));
         locks::used(caller, barrier);
-        waits::pass_barrier(barrier, real)
+        stream::tell(caller, || Operation::Release(target));
+        let result = waits::pass_barrier(barrier, || waiting::wait_for(caller, target, real));
+        stream::tell(caller, || Operation::Acquire(target));
+        result
     }
 
     fn semop(id: c_int, operations: usize, count: usize) -> c_int {

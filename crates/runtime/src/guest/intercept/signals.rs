@@ -4,6 +4,7 @@
 
 use super::{errno, intercept, on_success};
 use crate::base::kernel;
+use crate::guest::deadlocks::waiting;
 use crate::guest::entry::annotations;
 use crate::guest::sync::descriptors::Family;
 use crate::guest::sync::{self, Topic};
@@ -75,7 +76,8 @@ extern "C" fn on_signal(signal: c_int, information: &mut siginfo_t, context: &mu
     let [accesses, sync] = annotations::ignore_nothing();
     received(signal);
     // SAFETY: the program's handler.
-    calls::with_next_frame_saved(|| unsafe { call_handler(handler, signal, information, context) });
+    let run = || unsafe { call_handler(handler, signal, information, context) };
+    calls::with_next_frame_saved(|| waiting::while_interrupted(run));
     annotations::ignore(accesses, sync);
 }
 

@@ -4,9 +4,15 @@
 use super::intercept;
 use super::io::{Buffers, about_to_send, receive};
 use crate::guest::caller::{assembly_function, entry_points};
-use crate::guest::fork;
+use crate::guest::deadlocks::{waiting, watchdog};
 use crate::guest::sync::descriptors;
+use crate::guest::{fork, stream};
 use core::ffi::{c_int, c_long};
+use unrace_model::Target;
+
+fn is_futex_wait(operation: c_int) -> bool {
+    matches!(operation & libc::FUTEX_CMD_MASK, libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET)
+}
 
 intercept! { |real, caller|
     fn syscall(number: c_long, first: usize, second: usize, third: usize, fourth: usize, fifth: usize, sixth: usize) -> isize {
@@ -15,6 +21,10 @@ intercept! { |real, caller|
             libc::SYS_read => return receive(caller, file, Buffers::One(second, third), real()),
             libc::SYS_write => about_to_send(caller, file, Buffers::One(second, third)),
             libc::SYS_close => descriptors::closing(file),
+            libc::SYS_futex if fourth == 0 && is_futex_wait(second as c_int) => {
+                return waiting::wait_for(caller, Target::Futex(stream::address(first)), real);
+            }
+            libc::SYS_unshare | libc::SYS_setns => return watchdog::without(real),
             libc::SYS_fork => return fork::without_handlers(real),
             libc::SYS_clone if second == 0 && fork::is_made_by(first as c_int) => {
                 return fork::without_handlers(real);

@@ -4,6 +4,7 @@ use super::signals::{self, SignalSet};
 use super::strings::strnlen;
 use super::{c_string, intercept, on_success};
 use crate::guest::caller::Caller;
+use crate::guest::deadlocks::waiting;
 use crate::guest::thread::{self, Unborn};
 use crate::guest::{memory, noise, stream};
 use alloc::boxed::Box;
@@ -81,10 +82,18 @@ fn create(
     result
 }
 
+fn try_to_join(caller: Caller, handle: pthread_t, real: impl FnOnce() -> c_int) -> c_int {
+    join_by(caller, handle, |_| real())
+}
+
 fn join(caller: Caller, handle: pthread_t, real: impl FnOnce() -> c_int) -> c_int {
-    let Some(id) = thread::id_of(handle) else { return real() };
+    join_by(caller, handle, |target| waiting::wait(caller, target, None, real))
+}
+
+fn join_by(caller: Caller, handle: pthread_t, real: impl FnOnce(Option<Target>) -> c_int) -> c_int {
+    let Some(id) = thread::id_of(handle) else { return real(None) };
     stream::tell(caller, || Operation::Attempt(Target::Thread(id)));
-    on_success(real(), || thread::joined(caller, id))
+    on_success(real(Some(Target::Thread(id))), || thread::joined(caller, id))
 }
 
 intercept! { |real, caller|
@@ -100,16 +109,20 @@ intercept! { |real, caller|
         create(caller, handle, core::ptr::null(), (routine, argument), real)
     }
 
-    fn pthread_join | pthread_tryjoin_np | thrd_join (handle: pthread_t, result: usize) -> c_int {
+    fn pthread_join | thrd_join (handle: pthread_t, result: usize) -> c_int {
         join(caller, handle, real)
+    }
+
+    fn pthread_tryjoin_np(handle: pthread_t, result: usize) -> c_int {
+        try_to_join(caller, handle, real)
     }
 
     fn pthread_timedjoin_np(handle: pthread_t, result: usize, deadline: usize) -> c_int {
-        join(caller, handle, real)
+        try_to_join(caller, handle, real)
     }
 
     fn pthread_clockjoin_np(handle: pthread_t, result: usize, clock: c_int, deadline: usize) -> c_int {
-        join(caller, handle, real)
+        try_to_join(caller, handle, real)
     }
 
     fn pthread_detach | thrd_detach (handle: pthread_t) -> c_int {

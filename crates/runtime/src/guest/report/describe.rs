@@ -39,6 +39,11 @@ pub fn stack(mut site: SiteId) -> RawStack {
     stack
 }
 
+pub fn stack_of(return_addresses: &[usize]) -> RawStack {
+    let frames = return_addresses.iter().take(FRAME_LIMIT).map(|&pc| Address(pc as u64)).collect();
+    RawStack { intercepted: None, frames, truncated: return_addresses.len() > FRAME_LIMIT }
+}
+
 /// For the calling thread's present stack, if its site holds the innermost frame only.
 pub fn complete_from_live_calls(stack: &mut RawStack) {
     if let (true, 1, Some(live)) = (stack.truncated, stack.frames.len(), calls::frames_of(local()))

@@ -2,10 +2,13 @@
 
 use super::{OUTBOX, describe, figures, report_gap};
 use crate::guest::{functions, modules, noise};
+use crate::base::kernel;
 use crate::sites::{self, Node, SiteId};
 use alloc::{collections::BTreeMap, string::String, vec::Vec};
 use unrace_detect::{Finding, Note};
+use unrace_model::ThreadId;
 use unrace_model::channel::Record;
+use unrace_model::status::FOUND;
 use unrace_model::{
     Action, Address, Body, Event, LockMode, Operation, RawEvent, RawFinding, RawLocation,
     RawTarget, StackId, Target,
@@ -49,6 +52,26 @@ pub fn report_finding(finding: &Finding) {
     if let Some((record, _)) = outbox.send(Body::Finding(raw)) {
         outbox.seen_findings.0.insert(identity, record);
     }
+}
+
+/// Ends the process, unless the reporter wants no findings.
+pub fn report_hang(hang: &Finding) {
+    let raw = raw_finding(hang);
+    if OUTBOX.lock().send(Body::Finding(raw)).is_none_or(|(_, is_reported)| is_reported) {
+        kernel::exit(FOUND);
+    }
+}
+
+/// `others` are the threads that do not wait, each with its return addresses.
+pub fn report_stacks(waits: &[Event], others: Vec<(ThreadId, Vec<usize>)>) {
+    let mut events: Vec<_> = waits.iter().map(|wait| raw_event(wait, None)).collect();
+    events.extend(others.into_iter().map(|(thread, frames)| {
+        let bare = Event { thread, stack: StackId::default(), operation: Operation::Proceed };
+        RawEvent { stack: describe::stack_of(&frames), ..raw_event(&bare, None) }
+    }));
+    events.sort_by_key(|event| event.thread);
+    let threads = describe::threads_in(&events, None);
+    OUTBOX.lock().send(Body::Stacks { events, threads });
 }
 
 pub fn raw_finding(finding: &Finding) -> RawFinding {

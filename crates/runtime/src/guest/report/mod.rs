@@ -7,6 +7,6 @@ mod outbox;
 mod own_reporter;
 mod races;
 
-pub use findings::{report_finding, report_note};
+pub use findings::{report_finding, report_hang, report_note, report_stacks};
 pub use outbox::*;
 pub use races::{add_benign_range, report_races};

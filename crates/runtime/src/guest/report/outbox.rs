@@ -5,6 +5,7 @@ use super::own_reporter;
 use super::races::SeenRaces;
 use crate::base::kernel;
 use crate::base::spin::Spin;
+use crate::guest::deadlocks::lock_order;
 use crate::guest::startup::Strings;
 use crate::guest::thread::{self, local};
 use crate::guest::{modules, stream};
@@ -163,6 +164,7 @@ pub fn finish() -> Option<u8> {
     }
     thread::enter(|_| {
         stream::finish();
+        lock_order::finish();
         let mut outbox = OUTBOX.lock();
         if outbox.own_channel.is_some() {
             outbox.send(Body::Exiting);

@@ -3,15 +3,18 @@
 //! Using a lock is also an atomic read of its first byte, and setting it up or destroying it a
 //! write, so that destroying or freeing a lock that is in use is a race.
 
-use super::objects::{self, LockState};
+use super::families::{Family, Lock, Reach};
+use super::objects::{self, LockState, ObjectCache};
 use crate::base::layout;
 use crate::guest::caller::Caller;
+use crate::guest::deadlocks::{lock_order, misuse};
 use crate::guest::thread::{self, Held, Thread};
 use crate::guest::{memory, stream};
 use crate::shadow::{self, AtomicRead, Write};
 use crate::sites::SiteId;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use unrace_model::{LockMode, Operation};
+use unrace_detect::Ownership;
+use unrace_model::{LockMode, Operation, StackId, Target};
 
 /// The first locks taken at one place are told apart in the sites of accesses. Telling all apart
 /// would make a site for every bucket of a hash table.
@@ -20,38 +23,91 @@ static NAMED: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
 
 pub const ALL_LEVELS: u32 = u32::MAX;
 
-/// A hint, before a lock is taken: waiting for its own cache line then hides the wait for ours.
+/// How a lock was taken.
+#[derive(Clone, Copy)]
+pub struct Taking {
+    pub mode: LockMode,
+    /// The call would have waited for ever, unlike one that tries or has a time limit.
+    pub may_wait: bool,
+    pub levels: u32,
+}
+
+impl Taking {
+    pub const fn waiting(mode: LockMode) -> Self {
+        Self { mode, may_wait: true, levels: 1 }
+    }
+
+    pub const fn trying(mode: LockMode) -> Self {
+        Self { mode, may_wait: false, levels: 1 }
+    }
+}
+
 #[inline(always)]
-pub fn about_to_lock(address: usize) {
+pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
+    // Waiting for the lock's own cache line then hides the wait for ours.
+    objects::prefetch(address);
     if thread::local().is_recording() {
         // What a lock guards mostly lies just behind it.
         for line in [address, address.wrapping_add(64)] {
             layout::prefetch(line);
             shadow::prefetch(line);
         }
-        objects::prefetch(address);
     }
+    stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(address), mode)));
 }
 
-/// After a lock was taken, `levels` times over.
+/// After a lock was taken.
 #[inline(never)]
-pub fn locked(caller: Caller, address: usize, mode: LockMode, levels: u32) {
+pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
+    let (address, Taking { mode, may_wait, levels }) = (lock.address, taking);
     thread::enter(
         #[inline(always)]
         |thread| {
+            misuse::drop_lost_holds(thread);
             let acquired = thread.point_of_call(caller, false);
-            let is_named = objects::change(
+            let is_nesting = !thread.held.all().is_empty() && lock_order::is_on();
+            let mut left_held = Ownership::default();
+            let new = objects::change(
                 thread,
                 address,
                 #[inline(always)]
                 |thread, state: &mut LockState| {
+                    state.reach = lock.reach();
+                    if state.reach == Reach::Private && lock.mark() {
+                        left_held = state.begin_anew();
+                    }
                     acquire(thread, caller, address, state, mode);
-                    *state.is_named.get_or_insert_with(|| may_name_another(acquired))
+                    if state.ownership.is_held() && thread.held.deepen(address, levels) {
+                        return None;
+                    }
+                    state.ownership.take(thread.id, mode, StackId(acquired.0));
+                    Some(Held {
+                        address,
+                        mode,
+                        acquired,
+                        is_named: *state.is_named.get_or_insert_with(|| may_name_another(acquired)),
+                        depth: levels,
+                        id: if is_nesting {
+                            Some(state.identity.id(address))
+                        } else {
+                            state.identity.get()
+                        },
+                        reach: state.reach,
+                        may_be_another_threads: lock.family == Family::Annotated
+                            && mode == LockMode::Shared,
+                    })
                 },
             );
             memory::record::<AtomicRead, 1>(thread, caller, address);
-            thread.held.add(Held { address, mode, acquired, is_named, depth: levels });
-            stream::emit(thread, caller, || Operation::Lock(stream::address(address), mode));
+            if let Some(new) = new {
+                misuse::end_hold(thread, address, left_held);
+                if is_nesting {
+                    lock_order::record(thread, &new, may_wait);
+                }
+                thread.held.add(new);
+            }
+            let operation = if may_wait { Operation::Lock } else { Operation::TryLock };
+            stream::emit(thread, caller, || operation(stream::address(address), mode));
         },
     );
 }
@@ -76,59 +132,142 @@ fn acquire(
     }
 }
 
-/// Before a lock is given back. Returns how many levels of it the thread held.
+/// Before a lock is given back, perhaps to wait on `condition`. Returns how many levels of it the
+/// thread held.
 #[inline(never)]
-pub fn unlocking(caller: Caller, address: usize, levels: u32) -> u32 {
+pub fn unlocking(caller: Caller, lock: Lock, levels: u32, condition: Option<usize>) -> u32 {
+    let address = lock.address;
+    stream::tell(caller, || {
+        let mode = thread::enter(|thread| Some(thread.held.find(address)?.mode)).flatten();
+        Operation::Unlock(stream::address(address), mode.unwrap_or(LockMode::Exclusive))
+    });
     let held = thread::enter(
         #[inline(always)]
         |thread| {
             memory::record::<AtomicRead, 1>(thread, caller, address);
-            stream::emit(thread, caller, || {
-                Operation::Unlock(stream::address(address), LockMode::Exclusive)
-            });
-            release(thread, address, levels)
+            thread.held.last_given_back = address;
+            match thread.held.remove(address, levels) {
+                Some(held) => {
+                    release(thread, address, held.mode, held.depth <= levels);
+                    held.depth
+                }
+                None => unlock_unheld(thread, caller, lock, condition),
+            }
         },
     );
-    held.flatten().map_or(0, |held| held.depth)
+    held.unwrap_or(0)
 }
 
-pub fn release_all_locks(thread: &mut Thread) {
-    while let Some(held) = thread.held.all().last() {
-        release(thread, held.address, ALL_LEVELS);
+#[cold]
+#[inline(never)]
+fn unlock_unheld(thread: &mut Thread, caller: Caller, lock: Lock, condition: Option<usize>) -> u32 {
+    let (ownership, _) = state_of(&mut thread.objects, lock.address);
+    let is_own = lock.is_held_by_caller();
+    if !is_own {
+        misuse::unlock_without_hold(thread, caller, lock, ownership, condition);
     }
+    if is_own || !lock.checks_holder() {
+        misuse::end_hold(thread, lock.address, ownership);
+        release(thread, lock.address, LockMode::Exclusive, true);
+    }
+    is_own.into()
 }
 
 #[inline(always)]
-fn release(thread: &mut Thread, address: usize, levels: u32) -> Option<Held> {
-    let held = thread.held.remove(address, levels);
-    let mode = held.map_or(LockMode::Exclusive, |held| held.mode);
-    if thread.ignoring_sync == 0 {
-        objects::change(
-            thread,
-            address,
-            #[inline(always)]
-            |thread, state: &mut LockState| {
+fn release(thread: &mut Thread, address: usize, mode: LockMode, is_given_back: bool) {
+    objects::change(
+        thread,
+        address,
+        #[inline(always)]
+        |thread, state: &mut LockState| {
+            if is_given_back {
+                state.ownership.give_back();
+            }
+            if thread.ignoring_sync == 0 {
                 thread.recorder.synchronise(
                     #[inline(always)]
                     |clock| state.lock.release(clock, mode),
                 );
-            },
-        );
-    }
-    held
+            }
+        },
+    );
 }
 
-/// A lock was set up or destroyed: whatever was at its address before is gone.
-pub fn renewed(caller: Caller, address: usize) {
+/// For a thread that ends. Whoever gets one of its locks all the same comes after it.
+pub fn release_all_locks(thread: &mut Thread) {
+    misuse::drop_lost_holds(thread);
+    while let Some(&held) = thread.held.all().back() {
+        let is_given_back = held.reach == Reach::Robust || held.may_be_another_threads;
+        if is_given_back {
+            let address = stream::address(held.address);
+            stream::emit(thread, Caller::UNKNOWN, || Operation::Unlock(address, held.mode));
+        } else {
+            misuse::held_at(thread, Caller::UNKNOWN, Operation::End, &held);
+        }
+        thread.held.remove(held.address, ALL_LEVELS);
+        release(thread, held.address, held.mode, held.reach == Reach::Robust);
+    }
+}
+
+/// In the child of a `fork`, whose thread has a new id. A lock in shared memory stays the parent's.
+pub fn inherit_locks(thread: &mut Thread) {
+    for index in 0..thread.held.all().len() {
+        let held = thread.held.all()[index];
+        objects::change(thread, held.address, |thread, state: &mut LockState| {
+            state.ownership = Ownership::default();
+            if held.reach == Reach::Private {
+                state.ownership.take(thread.id, held.mode, StackId(held.acquired.0));
+            }
+        });
+        thread.held.get_mut(index).may_be_another_threads |= held.reach != Reach::Private;
+    }
+}
+
+/// Before a condition is signalled. Its mutex is the one that the thread holds, or has just left.
+pub fn signalling(thread: &mut Thread) {
+    let held = thread.held.all().back().map(|held| (held.address, true));
+    for (address, is_held) in [(thread.held.last_given_back, false)].into_iter().chain(held) {
+        objects::if_still_lock(&mut thread.objects, address, |state| {
+            thread.recorder.synchronise(|clock| state.lock.signal(clock, is_held));
+        });
+    }
+}
+
+/// Who holds a lock, and how far it reaches.
+pub fn state_of(cache: &mut ObjectCache, address: usize) -> (Ownership, Reach) {
+    objects::if_still_lock(cache, address, |state| (state.ownership, state.reach)).unwrap_or_default()
+}
+
+/// A lock, a condition variable or a barrier was set up.
+pub fn created(caller: Caller, address: usize) {
+    renew(caller, address, Operation::Create(stream::address(address)));
+}
+
+/// Before a lock is destroyed, which may fail.
+pub fn destroying(caller: Caller, address: usize) {
+    thread::enter(|thread| {
+        let operation = Operation::Destroy(stream::address(address));
+        let (ownership, _) = state_of(&mut thread.objects, address);
+        misuse::ending_lock(thread, caller, operation, address, ownership);
+    });
+}
+
+pub fn destroyed(caller: Caller, address: usize) {
+    renew(caller, address, Operation::Destroy(stream::address(address)));
+}
+
+/// Whatever was at the address before is gone.
+fn renew(caller: Caller, address: usize, operation: Operation) {
     thread::enter(|thread| {
         memory::record::<Write, 1>(thread, caller, address);
-        thread.held.remove(address, ALL_LEVELS);
+        stream::emit(thread, caller, || operation);
         let set_up = thread.recorder.clock().epoch();
         if thread::local().is_recording() || objects::find::<LockState>(address).is_some() {
-            objects::change(thread, address, |_, state| {
-                *state = LockState { set_up, ..LockState::default() }
-            });
+            let fresh = LockState { set_up, ..LockState::default() };
+            let old = objects::change(thread, address, |_, state| core::mem::replace(state, fresh));
+            misuse::end_hold(thread, address, old.ownership);
         }
+        thread.held.remove(address, ALL_LEVELS);
     });
 }
 

@@ -3,15 +3,17 @@
 
 pub mod atomics;
 pub mod descriptors;
+pub mod families;
 pub mod locks;
 mod objects;
 pub mod waits;
 
 pub use descriptors::POLLED;
 pub use locks::release_all_locks;
-pub use objects::{ObjectCache, forget_objects, recover_after_fork};
+pub use objects::{HeldLock, ObjectCache, drop_objects, recover_after_fork};
 
 use super::caller::Caller;
+use super::deadlocks::misuse;
 use super::stream;
 use super::thread::{self, Thread};
 use unrace_detect::ThreadClock;
@@ -64,6 +66,23 @@ impl Topic {
         };
         FIRST + (group * KEYS + key % KEYS) as usize * 8
     }
+}
+
+/// Drops the objects in a range of memory, and with them any hold of a lock there.
+#[inline]
+pub fn forget_objects(thread: &mut Thread, start: usize, size: usize) {
+    drop_objects(thread, start, size, &|thread, lock| {
+        misuse::end_hold(thread, lock.address, lock.ownership);
+    });
+}
+
+/// Changes our record of a lock.
+pub fn with_lock_state<R>(
+    thread: &mut Thread,
+    address: usize,
+    work: impl FnOnce(&mut objects::LockState) -> R,
+) -> R {
+    objects::change(thread, address, |_, state| work(state))
 }
 
 /// What the thread has done comes before every later [`acquire`] of `address`. Both share their

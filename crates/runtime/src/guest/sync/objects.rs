@@ -5,9 +5,11 @@
 //! Finding takes no lock. Each object has a version that is odd while it is locked, so that readers
 //! can also tell that nothing changed.
 
+use super::families::Reach;
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
 use crate::base::spin::{Spin, wait_until};
+use crate::guest::deadlocks::lock_order::Identity;
 use crate::guest::thread::Thread;
 use alloc::{sync::Arc, vec::Vec};
 use core::cell::UnsafeCell;
@@ -15,7 +17,7 @@ use core::marker::PhantomData;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
 use unrace_detect::sync::{Atomic, Barrier, Lock, Semaphore};
-use unrace_detect::{Epoch, Slot, Tick};
+use unrace_detect::{Epoch, Ownership, Slot, Tick};
 
 const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
 /// Free objects move between a thread and the common pool in batches.
@@ -35,6 +37,25 @@ pub struct LockState {
     pub set_up: Epoch,
     /// Decided when it is first taken: see [`crate::guest::thread::Held::is_named`].
     pub is_named: Option<bool>,
+    pub ownership: Ownership,
+    pub reach: Reach,
+    pub identity: Identity,
+}
+
+impl LockState {
+    /// Another lock has taken this one's place. Returns who had held the old one.
+    #[cold]
+    pub fn begin_anew(&mut self) -> Ownership {
+        self.identity = Identity::default();
+        core::mem::take(&mut self.ownership)
+    }
+}
+
+/// A lock that was held when its memory was given up.
+pub struct HeldLock {
+    pub address: usize,
+    pub ownership: Ownership,
+    pub reach: Reach,
 }
 
 /// Shared with those who wait, because the first to leave may destroy the barrier.
@@ -170,7 +191,9 @@ impl ObjectCache {
 
 impl Drop for ObjectCache {
     fn drop(&mut self) {
-        POOL.lock().append(&mut self.free);
+        if !self.free.is_empty() {
+            POOL.lock().append(&mut self.free);
+        }
     }
 }
 
@@ -338,23 +361,52 @@ impl Object {
     }
 }
 
-/// Drops the objects in a range of memory.
+/// For a lock that another thread may be freeing, whose object may then become something else. The
+/// caller must be the thread of `cache`, or keep `fork` out.
+pub fn if_still_lock<R>(
+    cache: &mut ObjectCache,
+    address: usize,
+    work: impl FnOnce(&mut LockState) -> R,
+) -> Option<R> {
+    let index = find::<LockState>(address)?.0;
+    cache.locked = index;
+    compiler_fence(SeqCst);
+    let result = object(index).locked(2, |state| match state {
+        State::Lock(lock) => Some(work(lock)),
+        _ => None,
+    });
+    compiler_fence(SeqCst);
+    cache.locked = 0;
+    result
+}
+
+/// Drops the objects in a range of memory. `if_held` is told of each lock that was held.
 #[inline]
-pub fn forget_objects(thread: &mut Thread, start: usize, size: usize) {
+pub fn drop_objects(
+    thread: &mut Thread,
+    start: usize,
+    size: usize,
+    if_held: &dyn Fn(&mut Thread, HeldLock),
+) {
     PAGES_WITH_OBJECTS.drain(layout::indices(start, size), |run| {
         for word in run.start / WORD..run.end.div_ceil(WORD) {
             if head(word * WORD).load(Relaxed) != 0 {
-                drop_chain(thread, head(word * WORD).swap(0, AcqRel));
+                drop_chain(thread, head(word * WORD).swap(0, AcqRel), if_held);
             }
         }
     });
 }
 
 #[inline(never)]
-fn drop_chain(thread: &mut Thread, mut index: u32) {
+fn drop_chain(thread: &mut Thread, mut index: u32, if_held: &dyn Fn(&mut Thread, HeldLock)) {
     while index != 0 {
         let next = object(index).next.load(Relaxed);
+        let mut held = None;
         holding(thread, index, 2, |_, state| {
+            if let State::Lock(LockState { ownership, reach, .. }) = *state {
+                let address = object(index).key.load(Relaxed) >> 2;
+                held = ownership.is_held().then_some(HeldLock { address, ownership, reach });
+            }
             match state {
                 // Keeps the clock's memory, for reference counts that come and go.
                 State::Atomic(atomic) => atomic.clear(),
@@ -363,6 +415,7 @@ fn drop_chain(thread: &mut Thread, mut index: u32) {
             object(index).summary.store(0, Relaxed);
         });
         thread.objects.give_back(index);
+        held.into_iter().for_each(|held| if_held(thread, held));
         index = next;
     }
 }

@@ -18,6 +18,8 @@ use unrace_model::abi::CALL_FRAME_SIZE;
 const CAPACITY: usize = 64 << 20;
 /// Leaves room for a frame above the innermost one.
 const DEPTH_LIMIT: usize = CAPACITY - 2 * CALL_FRAME_SIZE;
+/// No function is longer, and no frame larger, as far as guessing at a call goes.
+const NEARBY: usize = 1 << 20;
 const ROOT_KEY: u64 = 0x243f_6a88_85a3_08d3;
 const CALLEE_FACTOR: u64 = 0x5bd1_e995;
 
@@ -186,14 +188,29 @@ pub fn frames_of(local: &Local) -> Option<&[Frame]> {
 
 /// Where the innermost watched function is now, when it has called into unwatched code.
 pub fn innermost_call() -> Option<usize> {
-    const NEARBY: usize = 1 << 20;
-    let frame = frames_of(local())?.last().filter(|frame| frame.entry != 0)?;
-    let is_live = frame.call_slot.wrapping_sub((&raw const frame).addr()) < NEARBY;
-    // SAFETY: a place on this stack, just above us.
-    let pc = is_live.then(|| unsafe { (frame.call_slot as *const usize).read() })?;
+    let frame = frames_of(local())?.last()?;
+    let here = (&raw const frame).addr();
+    last_call_of(frame, here..here.saturating_add(NEARBY))
+}
+
+/// `stack` is the part of the real stack that can be read.
+fn last_call_of(frame: &Frame, stack: core::ops::Range<usize>) -> Option<usize> {
+    let is_live = frame.entry != 0 && stack.contains(&frame.call_slot);
+    // SAFETY: a place on that stack.
+    let pc = is_live.then(|| unsafe { (frame.call_slot as *const usize).read_volatile() })?;
     // A function that pushes arguments or calls `alloca` has something else there.
     (pc.abs_diff(frame.entry) < NEARBY && pc != frame.entry && modules::is_watched(pc))
         .then_some(pc)
+}
+
+/// The return addresses of another thread, innermost first. It runs on meanwhile, so the innermost
+/// is only near where it is.
+pub fn glimpse(local: &Local, stack: &core::ops::Range<usize>) -> Vec<usize> {
+    let frames = frames_of(local).map_or(Vec::new(), |frames| frames[1..].to_vec());
+    let innermost =
+        frames.last().map(|frame| last_call_of(frame, stack.clone()).unwrap_or(frame.entry));
+    let callers = frames.iter().rev().map(|frame| frame.caller);
+    innermost.into_iter().chain(callers).filter(|&pc| pc != 0).collect()
 }
 
 /// The current stack as a site, with `via` on top. Nothing once the budget for sites is spent.

@@ -1,8 +1,10 @@
-//! The locks that a thread holds, for reports.
+//! The locks that a thread holds. Giving back the last or the first takes constant time.
 
 use crate::base::id_table::scramble;
+use crate::guest::sync::families::Reach;
 use crate::sites::{self, Node, SiteId};
-use alloc::vec::Vec;
+use alloc::collections::VecDeque;
+use unrace_detect::goodlock::LockId;
 use unrace_model::LockMode;
 
 #[derive(Clone, Copy)]
@@ -14,6 +16,11 @@ pub struct Held {
     pub is_named: bool,
     /// How often it is held, for a recursive lock.
     pub depth: u32,
+    /// Once the lock has been part of an order.
+    pub id: Option<LockId>,
+    pub reach: Reach,
+    /// The hold was inherited through `fork`, or is of a kind that threads pass on.
+    pub may_be_another_threads: bool,
 }
 
 impl Held {
@@ -30,8 +37,11 @@ impl Held {
 
 #[derive(Default)]
 pub struct HeldLocks {
-    locks: Vec<Held>,
+    locks: VecDeque<Held>,
     key: u64,
+    /// This many of the first have stayed since [`Self::take_unchanged`].
+    unchanged: usize,
+    pub last_given_back: usize,
 }
 
 impl HeldLocks {
@@ -40,31 +50,45 @@ impl HeldLocks {
         self.key
     }
 
-    pub fn all(&self) -> &[Held] {
+    #[inline(always)]
+    pub fn all(&self) -> &VecDeque<Held> {
         &self.locks
     }
 
+    /// Not for changing what the key is made of.
+    pub fn get_mut(&mut self, index: usize) -> &mut Held {
+        &mut self.locks[index]
+    }
+
+    pub fn find(&self, address: usize) -> Option<&Held> {
+        Some(&self.locks[self.index_of(address)?])
+    }
+
+    /// For a lock that the thread does not hold yet.
     #[inline(always)]
     pub fn add(&mut self, lock: Held) {
-        if let Some(held) = self.locks.iter_mut().rfind(|held| held.address == lock.address) {
-            held.depth = held.depth.saturating_add(lock.depth);
-        } else {
-            self.key = self.key.wrapping_add(lock.key());
-            self.locks.push(lock);
-        }
+        self.key = self.key.wrapping_add(lock.key());
+        self.locks.push_back(lock);
+    }
+
+    /// Adds levels to a lock, if the thread holds it.
+    pub fn deepen(&mut self, address: usize, levels: u32) -> bool {
+        let held = self.index_of(address).map(|index| &mut self.locks[index]);
+        held.map(|held| held.depth = held.depth.saturating_add(levels)).is_some()
     }
 
     /// Gives up to `levels` holds of a lock back. Returns the lock as it was, if it was held.
     #[inline(always)]
     pub fn remove(&mut self, address: usize, levels: u32) -> Option<Held> {
-        let index = self.locks.iter().rposition(|held| held.address == address)?;
+        let index = self.index_of(address)?;
         let held = self.locks[index];
         if held.depth > levels {
             self.locks[index].depth -= levels;
         } else {
             self.key = self.key.wrapping_sub(held.key());
+            self.unchanged = self.unchanged.min(index);
             if index + 1 == self.locks.len() {
-                self.locks.pop();
+                self.locks.pop_back();
             } else {
                 self.locks.remove(index);
             }
@@ -72,10 +96,32 @@ impl HeldLocks {
         Some(held)
     }
 
+    #[inline(always)]
+    pub fn take_unchanged(&mut self) -> usize {
+        core::mem::replace(&mut self.unchanged, self.locks.len())
+    }
+
+    #[inline(always)]
+    fn index_of(&self, address: usize) -> Option<usize> {
+        match self.locks.back()?.address {
+            last if last == address => Some(self.locks.len() - 1),
+            _ if self.locks[0].address == address => Some(0),
+            _ => self.locks.iter().rposition(|held| held.address == address),
+        }
+    }
+
     /// The set as a site. Nothing once the budget for sites is spent.
     pub fn intern(&self) -> Option<SiteId> {
-        let mut key = 0_u64;
-        self.locks.iter().try_fold(SiteId::NONE, |others, held| {
+        let (mut key, mut known, mut others) = (self.key, self.locks.len(), SiteId::NONE);
+        while known > 0 {
+            if let Some(site) = sites::find(key) {
+                others = site;
+                break;
+            }
+            known -= 1;
+            key = key.wrapping_sub(self.locks[known].key());
+        }
+        self.locks.range(known..).try_fold(others, |others, held| {
             key = key.wrapping_add(held.key());
             let Held { acquired, mode, .. } = *held;
             sites::intern(

@@ -95,7 +95,12 @@ fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
     let mut registry = registry::lock();
     registry.bind(thread.id, || handle);
     if let Some(live) = registry.live.get_mut(&thread.id) {
-        live.running = Some(Running { local, stack, thread_pointer: handle as usize });
+        live.running = Some(Running {
+            local,
+            stack,
+            thread_pointer: handle as usize,
+            kernel_id: kernel::thread_id(),
+        });
     }
     local.set_situation(registry.situation(false));
     drop(registry);
@@ -128,7 +133,6 @@ unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
         return;
     }
     enter(|thread| {
-        // The next owner of a robust mutex comes after the one that died with it.
         sync::release_all_locks(thread);
         stream::emit(thread, Caller::UNKNOWN, || Operation::End);
         let kernel_id = kernel::thread_id();
@@ -136,6 +140,7 @@ unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
         let mut registry = registry::lock();
         let Some(live) = registry.live.get_mut(&thread.id) else { return };
         let running = live.running.take();
+        live.exited_as = Some(kernel_id);
         if live.is_detached {
             registry.remove_when_gone(thread.id, kernel_id);
         }
@@ -167,9 +172,7 @@ pub fn detached(id: ThreadId) {
         let mut registry = registry::lock();
         let Some(live) = registry.live.get_mut(&id) else { return };
         live.is_detached = true;
-        // SAFETY: a thread that has stopped running set this before it took the registry's lock.
-        let exiting = live.running.is_none().then(|| unsafe { (*live.thread).exiting });
-        if let Some(kernel_id) = exiting.flatten() {
+        if let Some(kernel_id) = live.exited_as {
             registry.remove_when_gone(id, kernel_id);
         }
     });

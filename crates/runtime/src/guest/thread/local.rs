@@ -2,6 +2,7 @@
 
 use super::Thread;
 use super::calls::Frame;
+use crate::guest::deadlocks::waiting::Waiting;
 use crate::guest::unwind::Cleanup;
 use crate::guest::{settings, stream};
 use crate::shadow::{Entry, NO_REPEAT, repeat_mask};
@@ -46,6 +47,7 @@ pub struct Local {
     /// The `pthread_once` that is about to run its routine.
     pub once: Volatile<usize>,
     masks: Masks,
+    pub waiting: Waiting,
 }
 
 /// By kind and size of access, then by its offset in the word. Zeros make every access a repeat.

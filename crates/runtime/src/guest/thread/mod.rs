@@ -13,10 +13,12 @@ pub(super) use local::local_symbol;
 pub use local::{DIVERTS, Local, RECORDS, Situation, local};
 
 use super::caller::Caller;
+use super::deadlocks::lock_order::ThreadOrders;
 use super::sync::ObjectCache;
 use super::{intercept, report, startup};
 use crate::shadow::{Recorder, TICK_LIMIT};
 use crate::sites::SiteId;
+use alloc::boxed::Box;
 use calls::CallStack;
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 use held::HeldLocks;
@@ -32,6 +34,7 @@ pub struct Thread {
     pub id: ThreadId,
     pub recorder: Recorder,
     pub held: HeldLocks,
+    pub orders: Option<Box<ThreadOrders>>,
     pub objects: ObjectCache,
     pub calls: CallStack,
     /// How deep the thread is in annotations that hide its accesses, or its synchronisation.
@@ -136,6 +139,7 @@ impl Thread {
             id,
             recorder: Recorder::new(clock),
             held: HeldLocks::default(),
+            orders: None,
             objects: ObjectCache::default(),
             calls: CallStack::new(),
             ignoring_accesses: 0,

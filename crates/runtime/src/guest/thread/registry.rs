@@ -46,6 +46,8 @@ pub struct Live {
     pub is_detached: bool,
     /// Present from the thread's start until it begins to exit.
     pub running: Option<Running>,
+    /// From then on, its id in the kernel.
+    pub exited_as: Option<u32>,
 }
 
 pub struct Running {
@@ -53,6 +55,7 @@ pub struct Running {
     /// Includes the thread-local storage, except for the main thread.
     pub stack: Range<usize>,
     pub thread_pointer: usize,
+    pub kernel_id: u32,
 }
 
 pub struct Registry {
@@ -77,7 +80,8 @@ impl Registry {
         let id = self.add_record(origin);
         let clock = parent.child(self.lease(id, parent.known()));
         let thread = Box::into_raw(Box::new(Thread::new(id, clock)));
-        self.live.insert(id, Live { thread, handle: None, is_detached, running: None });
+        self.live
+            .insert(id, Live { thread, handle: None, is_detached, running: None, exited_as: None });
         self.end_solitude();
         thread
     }
@@ -90,6 +94,15 @@ impl Registry {
             live.handle = Some(handle);
             self.by_handle.insert(handle, id);
         }
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = (ThreadId, &Running)> {
+        self.live.iter().filter_map(|(&id, live)| Some((id, live.running.as_ref()?)))
+    }
+
+    /// Also true of a thread that `fork` has left behind.
+    pub fn has_ended(&self, id: ThreadId) -> bool {
+        self.live.get(&id).is_none_or(|live| live.exited_as.is_some())
     }
 
     pub fn find(&self, handle: libc::pthread_t) -> Option<ThreadId> {
@@ -180,7 +193,8 @@ impl Registry {
     /// In the child of a `fork`, `thread` is the main thread of a new process, and the only one.
     pub fn keep_only(&mut self, thread: &mut Thread) {
         self.outlive_all(thread);
-        let Some(own) = self.live.remove(&thread.id) else { return };
+        let Some(mut own) = self.live.remove(&thread.id) else { return };
+        own.running.iter_mut().for_each(|running| running.kernel_id = kernel::thread_id());
         for live in core::mem::take(&mut self.live).into_values() {
             // SAFETY: that thread does not exist here. Its state may be half changed, so it leaks.
             let gone = unsafe { &mut *live.thread };

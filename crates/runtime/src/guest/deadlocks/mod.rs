@@ -1,0 +1,21 @@
+//! Orders of locks, misuse of them, and real hangs. The analysers are in `unrace_detect`; these
+//! modules bring them only what they need, so that a lock costs little more than without them.
+
+mod hang;
+pub mod lock_order;
+pub mod misuse;
+mod proc_files;
+mod stacks;
+pub mod waiting;
+pub mod watchdog;
+
+/// # Safety
+/// Only in the child of a `fork`, before it uses these modules.
+pub unsafe fn restart_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        lock_order::restart_after_fork();
+        misuse::restart_after_fork();
+    }
+    watchdog::restart_after_fork();
+}
