@@ -1,8 +1,8 @@
 //! Turns what analysers find into raw findings, each set of stacks once.
 
 use super::{OUTBOX, describe, figures, report_gap};
-use crate::guest::{functions, modules, noise};
 use crate::base::kernel;
+use crate::guest::{functions, modules, noise};
 use crate::sites::{self, Node, SiteId};
 use alloc::{collections::BTreeMap, string::String, vec::Vec};
 use unrace_detect::{Finding, Note};

@@ -235,7 +235,8 @@ pub fn signalling(thread: &mut Thread) {
 
 /// Who holds a lock, and how far it reaches.
 pub fn state_of(cache: &mut ObjectCache, address: usize) -> (Ownership, Reach) {
-    objects::if_still_lock(cache, address, |state| (state.ownership, state.reach)).unwrap_or_default()
+    objects::if_still_lock(cache, address, |state| (state.ownership, state.reach))
+        .unwrap_or_default()
 }
 
 /// A lock, a condition variable or a barrier was set up.
