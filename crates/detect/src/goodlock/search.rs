@@ -143,6 +143,16 @@ impl<'a> Search<'a> {
         };
         let mut is_met: Vec<bool> = self.classes.iter().map(may_meet).collect();
         self.gates.leave(own.further_holds());
+        // The rest of a cycle is of other threads, so one of them must leave where this one arrives.
+        let mut ends = vec![[false; 2]; self.gates.0.len()];
+        for edge in self.edges.iter().filter(|edge| is_met[edge.class]) {
+            ends[edge.from.lock.0 as usize][0] = true;
+            ends[edge.order.inner.0 as usize][1] = true;
+        }
+        for &start in starts {
+            let Edge { from, order, .. } = self.edges[start];
+            self.is_open[start] &= ends[order.inner.0 as usize][0] && ends[from.lock.0 as usize][1];
+        }
         is_met[class] = true;
         let edges = self.edges.iter().zip(&self.is_open);
         let edges = edges.filter(|&(edge, &is_open)| is_open && is_met[edge.class]);
