@@ -2,6 +2,7 @@
 //! the list has grown fourfold, so time and memory stay in proportion to the distinct orders.
 
 use super::components::components;
+use super::directions::Directions;
 use super::order::{Context, Link, LockId, Order};
 use super::search::{Place, Search};
 use crate::Finding;
@@ -17,8 +18,8 @@ const GROWTH: usize = 4;
 #[derive(Default)]
 pub struct LockGraph {
     orders: Vec<Order>,
-    /// One more than the highest id.
-    locks: usize,
+    /// Of the orders as they came, so it still has what a tidy has joined or dropped.
+    directions: Directions,
     /// In orders. One with a long clock counts as several.
     weight: usize,
     weight_when_tidied: usize,
@@ -42,7 +43,7 @@ impl LockGraph {
             return;
         }
         for order in orders {
-            self.locks = self.locks.max(order.outer.max(order.inner).0 as usize + 1);
+            self.directions.add(&order);
             self.weight += weight(&order);
             self.orders.push(order);
         }
@@ -68,9 +69,12 @@ impl LockGraph {
             return;
         }
         self.searched = self.orders.len();
+        if self.directions.rule_out_cycles() {
+            return;
+        }
         // Each lock held leads to the next by an order, so the outer lock stands for them all.
         let edges = self.orders.iter().map(|order| (order.outer.0, order.inner.0));
-        let component = components(self.locks, edges);
+        let component = components(self.directions.locks(), edges);
         let of = |lock: LockId| component[lock.0 as usize];
         let tangled = self.orders.iter().filter(|order| of(order.outer) == of(order.inner));
         let tangled: Vec<_> = tangled.filter(|order| order.context.manner.may_wait).collect();
@@ -96,8 +100,9 @@ impl LockGraph {
     /// Follows a search, which saw every order of the `dead` locks. Their ids are free afterwards.
     pub fn tidy(&mut self, dead: &[LockId]) {
         if !dead.is_empty() {
-            let mut burial = Burial { is_dead: vec![false; self.locks], links: BTreeMap::new() };
-            for lock in dead.iter().filter(|lock| (lock.0 as usize) < self.locks) {
+            let mut burial =
+                Burial { is_dead: vec![false; self.directions.locks()], links: BTreeMap::new() };
+            for lock in dead.iter().filter(|lock| (lock.0 as usize) < self.directions.locks()) {
                 burial.is_dead[lock.0 as usize] = true;
             }
             self.orders.retain_mut(|order| burial.rewrite(order).is_some());
@@ -117,7 +122,10 @@ impl LockGraph {
         self.searched = self.orders.len();
         self.weight = self.orders.iter().map(weight).sum();
         self.weight_when_tidied = self.weight;
-        self.orders.reserve(self.room() - self.weight);
+        if self.orders.capacity() < self.room() + LEAST_ROOM {
+            // Untouched memory is free, and a copy is not.
+            self.orders.reserve(self.room() * GROWTH * GROWTH);
+        }
     }
 
     fn room(&self) -> usize {

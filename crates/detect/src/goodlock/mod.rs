@@ -15,6 +15,7 @@
 //! A host with threads of its own uses those two directly; [`Goodlock`] joins them for a stream.
 
 mod components;
+mod directions;
 mod graph;
 mod nesting;
 mod order;
@@ -80,6 +81,9 @@ impl Goodlock {
             clock: order.clock(event.thread),
             new,
             may_wait: matches!(event.operation, Operation::Lock(..)),
+            ascends: held
+                .last()
+                .is_some_and(|outer| self.ids.addresses[outer.lock.0 as usize] < at),
             held: held.len(),
             unchanged: 0,
             era: 0,

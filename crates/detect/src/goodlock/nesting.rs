@@ -33,6 +33,8 @@ pub struct Acquisition<'a> {
     pub clock: &'a ThreadClock,
     pub new: Hold,
     pub may_wait: bool,
+    /// Its address is above that of the last lock that the thread took, of those that it holds.
+    pub ascends: bool,
     /// How many locks it held before.
     pub held: usize,
     /// How many of the first of those are sure to be as at the last call. Zero is always right.
@@ -63,6 +65,7 @@ impl Nesting {
             outer: (outer.mode, outer.stack),
             inner: (inner.mode, inner.stack),
             may_wait: taken.may_wait,
+            ascends: taken.ascends,
             had_more: false,
         };
         let further = further.checked_sub(1).map(|index| &self.links[index]);

@@ -44,6 +44,8 @@ pub(super) struct Manner {
     pub outer: (LockMode, StackId),
     pub inner: (LockMode, StackId),
     pub may_wait: bool,
+    /// The inner lock has the higher address.
+    pub ascends: bool,
     /// The thread also held a lock that has since been forgotten, and may have been a gate.
     pub had_more: bool,
 }
@@ -51,8 +53,9 @@ pub(super) struct Manner {
 impl Manner {
     #[inline(always)]
     pub fn key(&self, further: Option<&Arc<Link>>) -> u64 {
-        let Self { slot, outer, inner, may_wait, had_more } = *self;
-        let flags = [outer.0 == LockMode::Shared, inner.0 == LockMode::Shared, may_wait, had_more];
+        let Self { slot, outer, inner, may_wait, ascends, had_more } = *self;
+        let flags =
+            [outer.0 == LockMode::Shared, inner.0 == LockMode::Shared, may_wait, ascends, had_more];
         let rest = flags.iter().fold(u64::from(slot.0), |bits, &flag| bits << 1 | u64::from(flag));
         mix(mix(further.map_or(0, |link| link.key), rest), pair(outer.1.0, inner.1.0))
     }

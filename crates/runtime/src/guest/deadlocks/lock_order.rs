@@ -111,6 +111,7 @@ pub fn record(thread: &mut Thread, new: &Held, may_wait: bool) {
         clock: thread.recorder.clock(),
         new: hold(new),
         may_wait,
+        ascends: thread.held.all().back().is_some_and(|outer| outer.address < new.address),
         held: count,
         unchanged: thread.held.take_unchanged(),
         era: ERA.load(Relaxed),
