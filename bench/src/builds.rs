@@ -23,7 +23,7 @@ impl Compiler {
     }
 }
 
-/// unrace's default analysers do not look at lock order, so the peer is spared that work too.
+/// The peer is spared its search for lock orders, which would swamp the mean. unrace keeps its own.
 pub const TSAN_OPTIONS: &str = "detect_deadlocks=0";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -2,6 +2,7 @@
 
 mod builds;
 mod compile;
+mod deadlocks;
 mod libraries;
 mod machine;
 mod measure;
@@ -30,6 +31,8 @@ struct Arguments {
 enum Command {
     /// Run race-free C and C++ programs natively, under ThreadSanitizer and under unrace
     Races(races::Options),
+    /// Run the lock-heavy program with and without the search for deadlocks
+    Deadlocks(deadlocks::Options),
     /// Compile the workloads with gcc and clang, with warnings as errors
     Lint,
 }
@@ -40,6 +43,7 @@ fn main() -> Result<()> {
     let out = std::path::absolute(out)?;
     match arguments.command {
         Command::Races(options) => races::run(&options, &out),
+        Command::Deadlocks(options) => deadlocks::run(&options, &out),
         Command::Lint => compile::lint(&out.join("lint")),
     }
 }

@@ -122,7 +122,7 @@ fn method(options: &Options, builds: &[Build]) -> Result<String> {
          - CPU time is user plus system time of the whole process tree, `unrace run` included.\n\
          - Memory is the peak resident size of the largest process. For unrace, the peak of the \
          `unrace run` process (sampled every {:?}) is added, so pages that the two share count twice.\n\
-         - ThreadSanitizer runs with `{TSAN_OPTIONS}`, so that both tools look for races only.\n",
+         - ThreadSanitizer runs with `{TSAN_OPTIONS}`, and unrace with its default analysers, which also look for deadlocks.\n",
         machine::describe()?,
         versions.join("; "),
         compile::FLAGS,

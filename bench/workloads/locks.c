@@ -1,4 +1,5 @@
 // Transfers between random bank accounts. Each account has a mutex, and a transfer holds two.
+// They are taken in order of address, or with a second argument in an order that is scrambled.
 #include "workload.h"
 
 enum { ACCOUNTS = 100000, TRANSFERS = 3000000 };
@@ -10,9 +11,12 @@ struct account {
     uint64_t sent;
 };
 
+static uint64_t scrambler = 1;
+
 static void transfer(struct account *from, struct account *to, int64_t amount) {
-    struct account *first = from < to ? from : to;
-    struct account *second = from < to ? to : from;
+    int is_from_first = (uintptr_t)from * scrambler < (uintptr_t)to * scrambler;
+    struct account *first = is_from_first ? from : to;
+    struct account *second = is_from_first ? to : from;
     pthread_mutex_lock(&first->lock);
     pthread_mutex_lock(&second->lock);
     from->balance -= amount;
@@ -38,6 +42,8 @@ static uint64_t make_transfers(const struct worker *worker) {
 
 int main(int argc, char **argv) {
     struct account *accounts = allocate(ACCOUNTS * sizeof *accounts);
+    if (argc > 2)
+        scrambler = 0x9e3779b97f4a7c15;
     for (int i = 0; i < ACCOUNTS; i++) {
         accounts[i] = (struct account){.balance = 10000};
         pthread_mutex_init(&accounts[i].lock, NULL);

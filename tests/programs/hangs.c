@@ -334,3 +334,14 @@ BUG(the_watchdog_leaves_and_comes_back, "deadlock", "left")
     take(&left);
     take(fixed ? &right : &left);
 }
+
+static void exit_quietly(int signal) { _exit(0); }
+
+// options: --let-hang
+CORRECT(left_to_hang)
+{
+    signal(SIGALRM, exit_quietly);
+    ualarm(LONG_WHILE, 0);
+    take(&left);
+    take(&left);
+}

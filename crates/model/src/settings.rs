@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     pub analysers: Vec<AnalyserName>,
+    /// A program that hangs is left to.
+    pub lets_hang: bool,
     /// When every thread's stack is to be sent, in nanoseconds of `CLOCK_MONOTONIC`.
     pub deadline: Option<u64>,
     /// For whatever is random in this run.
@@ -39,6 +41,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             analysers: vec![AnalyserName::FastTrack, AnalyserName::Goodlock],
+            lets_hang: false,
             deadline: None,
             seed: 0,
             noise: None,

@@ -9,6 +9,9 @@ pub struct AnalyserOptions {
     #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
     #[arg(default_value = "fasttrack,goodlock")]
     pub detect: Vec<Analyser>,
+    /// Do not look for real hangs, so that a debugger can be attached to one
+    #[arg(long)]
+    pub let_hang: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -24,6 +27,7 @@ pub enum Analyser {
 
 impl AnalyserOptions {
     pub fn apply(&self, settings: &mut Settings) {
+        settings.lets_hang = self.let_hang;
         settings.analysers.clear();
         for analyser in &self.detect {
             let name = match analyser {

@@ -4,7 +4,7 @@ use super::{misuse, watchdog};
 use crate::base::spin::Spin;
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Thread, local};
-use crate::guest::{stream, unwind};
+use crate::guest::{settings, startup, stream, unwind};
 use alloc::vec::Vec;
 use unrace_model::{Event, LockMode, Operation, StackId, Target, ThreadId};
 
@@ -64,6 +64,10 @@ pub fn wait<R>(
     mutex: Option<usize>,
     real: impl FnOnce() -> R,
 ) -> R {
+    if !startup::is_done() || settings::get().lets_hang {
+        target.into_iter().for_each(|target| stream::tell(caller, || Operation::Block(target)));
+        return real();
+    }
     let own = core::cell::Cell::new(None);
     thread::enter(|thread| {
         own.set(Some(describe(thread, caller, target, mutex)));
