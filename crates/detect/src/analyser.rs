@@ -24,6 +24,8 @@ pub trait Analyser {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Note {
     Gap(Gap),
+    /// For the log.
+    Event(Event),
     SharedSite(StackId),
     Subject(Subject),
     Figures(Box<Figures<StackId, SubjectId>>),

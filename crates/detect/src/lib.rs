@@ -5,6 +5,7 @@ extern crate alloc;
 
 mod analyser;
 mod clock;
+pub mod event_log;
 mod fasttrack;
 pub mod goodlock;
 mod hangs;

@@ -5,7 +5,7 @@
 //! that is killed leaves a record that the reader can step over. Sleeping and waking are left to
 //! the two sides, which use futexes on [`Channel::doorbell`] and [`Record::state`].
 
-use crate::{ProcessId, Settings, ThreadId};
+use crate::{ProcessId, Ring, Settings, ThreadId};
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -130,8 +130,18 @@ impl Channel {
     /// Writes a record and rings the doorbell. A full channel counts a loss instead.
     pub fn append(self, payload: &[u8]) -> Option<Record> {
         let record = self.write(payload, UNANSWERED)?;
-        self.header.doorbell.fetch_add(1, Release);
+        self.ring_doorbell();
         Some(record)
+    }
+
+    pub fn ring_doorbell(self) {
+        self.header.doorbell.fetch_add(1, Release);
+    }
+
+    /// As [`Self::append`], with an empty [`Record::ring`]. Write to that only after the answer.
+    pub fn append_with_ring(self, mut payload: Vec<u8>) -> Option<Record> {
+        payload.resize(payload.len().next_multiple_of(8) + size_of::<Ring>(), 0);
+        self.append(&payload)
     }
 
     /// Before any process joins the run.
@@ -230,6 +240,12 @@ impl Record {
             // SAFETY: in bounds by `record_at`, and no longer written to.
             unsafe { core::slice::from_raw_parts(self.payload_start(), self.length) }.to_vec()
         })
+    }
+
+    pub fn ring(self) -> Option<&'static Ring> {
+        let start = self.length.checked_sub(size_of::<Ring>()).filter(|start| start % 8 == 0)?;
+        // SAFETY: aligned and inside the record; every bit pattern is a valid ring.
+        Some(unsafe { &*self.payload_start().add(start).cast() })
     }
 
     pub fn state(self) -> &'static AtomicU32 {

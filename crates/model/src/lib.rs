@@ -7,6 +7,7 @@ pub mod abi;
 mod calls;
 pub mod channel;
 mod event;
+mod event_log;
 mod finding;
 mod ids;
 mod message;
@@ -17,6 +18,7 @@ pub mod status;
 
 pub use calls::*;
 pub use event::*;
+pub use event_log::*;
 pub use finding::*;
 pub use ids::*;
 pub use message::*;

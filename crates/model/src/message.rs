@@ -37,6 +37,8 @@ pub enum Body {
     SharedSite(Address),
     /// What the statistics have counted since the process last told them.
     Figures(RawFigures),
+    /// The process logs its events in the ring that ends this record.
+    EventLog,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

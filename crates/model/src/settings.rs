@@ -35,6 +35,7 @@ pub enum AnalyserName {
     Statistics,
     /// Finds the targets of adaptive noise.
     SharedSites,
+    Events,
 }
 
 impl Default for Settings {

@@ -138,13 +138,19 @@ pub struct Stack {
     pub frames: Vec<Frame>,
     #[serde(rename = "stack_truncated", skip_serializing_if = "Not::not")]
     pub truncated: bool,
+    /// The stack of a call starts with this many frames of the function called.
+    #[serde(skip)]
+    pub callee_frames: usize,
 }
 
 impl Stack {
     /// The index of the frame to show first: the innermost one of the user's own code.
     pub fn site_index(&self) -> Option<usize> {
         let first = |wanted: fn(&Frame) -> bool| self.frames.iter().position(wanted);
-        first(|frame| !frame.system)
+        let callers = self.frames.iter().enumerate().skip(self.callee_frames);
+        let own_caller = callers.filter(|(_, frame)| !frame.system).map(|(index, _)| index).next();
+        own_caller
+            .or_else(|| first(|frame| !frame.system))
             .or_else(|| first(|frame| !frame.intercepted))
             .or_else(|| first(|_| true))
     }

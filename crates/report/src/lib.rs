@@ -10,6 +10,7 @@
 
 mod calls;
 mod error;
+mod event_log;
 mod finding;
 mod merge;
 mod narrowing;

@@ -125,8 +125,9 @@ impl Site {
 
     /// The user's own lines in a stack, innermost first.
     fn path(stack: &Stack) -> Vec<Self> {
-        let callers = stack.frames.iter().filter(|frame| !frame.system).skip(1);
-        let mut path: Vec<_> = stack.site().into_iter().chain(callers).map(Self::at).collect();
+        let mut path: Vec<_> =
+            stack.frames.iter().filter(|frame| !frame.system).map(Self::at).collect();
+        path.extend(Self::of(stack).filter(|_| path.is_empty()));
         path.dedup();
         path
     }

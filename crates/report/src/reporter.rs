@@ -2,6 +2,7 @@
 //! each process is told.
 
 use crate::calls::WantedCalls;
+use crate::event_log::EventLog;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
 use crate::shared_sites::SharedSites;
@@ -13,6 +14,7 @@ use crate::{
     Seeds, Snapshot, Stats, Suppressions, Verdict, status,
 };
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -27,6 +29,7 @@ pub struct Reporter {
     resolver: Resolver,
     calls: WantedCalls,
     text: Text,
+    log: EventLog,
     findings: Findings,
     suppressed: Findings,
     run: Run,
@@ -67,6 +70,7 @@ impl Reporter {
     /// Before the first message of a run.
     pub fn begin_run(&mut self, settings: &unrace_model::Settings, shows_seeds: bool) {
         self.run.seed = shows_seeds.then_some(settings.seed);
+        self.log.begin_run(self.run.seed);
         self.stats.seed = self.stats.seed.or(self.run.seed);
         let sought = [(AnalyserName::FastTrack, "data race"), (AnalyserName::Goodlock, "deadlock")];
         let sought = sought.into_iter().filter(|(analyser, _)| settings.detects(*analyser));
@@ -83,10 +87,29 @@ impl Reporter {
         self.shared_sites.all()
     }
 
+    /// The log of events is to go to `file`, not to standard error.
+    pub fn log_events_to(&mut self, file: File) {
+        self.log.write_to(file);
+    }
+
+    /// Writes the events that have been logged since. Returns whether more may come unannounced.
+    pub fn catch_up(&mut self) -> bool {
+        match self.log.catch_up(&mut self.resolver, &self.text) {
+            0 => {}
+            damaged => self.note(Incomplete::LostMessages(damaged)),
+        }
+        self.log.is_open()
+    }
+
     /// `record` is where the message came from.
     pub fn receive(&mut self, message: &Message, record: Record) -> Answer {
         let process = &message.process;
-        self.note_process(process);
+        self.catch_up();
+        self.log.update(process);
+        // The log starts before any watched code does, and perhaps none will.
+        if message.body != Body::EventLog {
+            self.note_process(process);
+        }
         let settings = self.settings.read(process).map_err(|error| self.refuse(error));
         let is_refused = settings.is_err();
         let answer = match &message.body {
@@ -119,6 +142,10 @@ impl Reporter {
                     .insert(process.id, self.resolver.snapshot(events, threads, process));
                 Answer::Continue
             }
+            Body::EventLog => {
+                record.ring().into_iter().for_each(|ring| self.log.add_writer(ring, process));
+                Answer::Continue
+            }
             Body::Watching | Body::Exiting => Answer::Continue,
         };
         let answer = if is_refused { Answer::Halt(status::USAGE) } else { answer };
@@ -146,6 +173,7 @@ impl Reporter {
 
     /// After the last message of a run, while its records can still be read.
     pub fn end_run(&mut self, mishap: Option<Mishap>) {
+        self.catch_up();
         let run = std::mem::take(&mut self.run);
         for (record, bug) in &run.counters {
             self.findings.count_more(*bug, record.repeats());
@@ -210,6 +238,9 @@ impl Reporter {
         if self.narrowing.has_dropped_everything() {
             self.incomplete.push(Incomplete::AllFiltered);
         }
+        if let Some(cause) = &self.log.failure {
+            Console::Stderr.error(&format!("the log of events is cut short: {cause}"));
+        }
         let mut report = Report {
             findings: self.findings.into_vec(),
             incomplete: self.incomplete,
@@ -224,6 +255,7 @@ impl Reporter {
         };
         report.failure = match report.verdict() {
             _ if !self.errors.is_empty() => Some(status::USAGE),
+            _ if self.log.failure.is_some() => Some(status::FAILED),
             Verdict::Found => self.exit_code,
             Verdict::Incomplete => Some(status::INCOMPLETE),
             Verdict::Clean => None,

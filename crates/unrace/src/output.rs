@@ -1,7 +1,9 @@
-//! The files that `--json` and `--sarif` name. They are opened before the program starts, so that a
-//! wrong path costs no run, and emptied, so that an old verdict cannot pass for a new one.
+//! The files that `--json`, `--sarif` and `--event-log` name. They are opened before the program
+//! starts, so that a wrong path costs no run, and emptied, so that an old verdict cannot pass for a
+//! new one.
 
 use crate::failure::Failure;
+use crate::options::ReportOptions;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -14,17 +16,18 @@ pub struct Outputs(Vec<Output>);
 struct Output {
     path: PathBuf,
     file: File,
-    render: fn(&Report) -> String,
+    /// None for the log, which is written as the run goes.
+    render: Option<fn(&Report) -> String>,
 }
 
 impl Outputs {
     /// `inputs` are files that must not be overwritten.
-    pub fn open(
-        json: Option<&Path>,
-        sarif: Option<&Path>,
-        inputs: &[PathBuf],
-    ) -> Result<Self, Failure> {
-        let formats = [(json, render::json as fn(&Report) -> String), (sarif, sarif_from_here)];
+    pub fn open(options: &ReportOptions, inputs: &[PathBuf]) -> Result<Self, Failure> {
+        let formats = [
+            (&options.json, Some(render::json as fn(&Report) -> String)),
+            (&options.sarif, Some(sarif_from_here)),
+            (&options.event_log, None),
+        ];
         let mut taken: Vec<_> = inputs.iter().filter_map(|path| identity(path)).collect();
         let mut outputs = Vec::new();
         for (path, render) in formats {
@@ -47,9 +50,14 @@ impl Outputs {
         Ok(Self(outputs))
     }
 
+    pub fn take_event_log(&mut self) -> Option<File> {
+        self.0.pop_if(|output| output.render.is_none()).map(|output| output.file)
+    }
+
     /// Tries every file, even if one fails.
     pub fn write(self, report: &Report) -> Result<(), Failure> {
         let write = |Output { path, file, render }| {
+            let Some(render) = render else { return Ok(()) };
             // The program may have deleted it, as `make clean test` does.
             let is_deleted = file.metadata().is_ok_and(|file| file.is_file() && file.nlink() == 0);
             let file =

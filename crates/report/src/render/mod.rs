@@ -3,6 +3,7 @@
 mod background;
 mod console;
 mod json;
+mod log;
 mod narrowing;
 mod palette;
 mod rules;
@@ -16,6 +17,7 @@ mod wording;
 
 pub use console::Console;
 pub use json::json;
+pub(crate) use log::LOG_HEADING;
 pub use palette::Palette;
 pub use sarif::sarif;
 pub use text::Text;

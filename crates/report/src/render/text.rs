@@ -143,7 +143,7 @@ impl Text {
         lines
     }
 
-    fn frame(&self, frame: &Frame, palette: Palette) -> String {
+    pub(super) fn frame(&self, frame: &Frame, palette: Palette) -> String {
         let (name_role, place_role) =
             if frame.system { (Role::Faint, Role::Faint) } else { (Role::Plain, Role::Place) };
         let name = frame.function.as_deref().map_or("??".to_owned(), wording::short_function);

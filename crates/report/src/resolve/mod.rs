@@ -17,7 +17,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use unrace_model::{
     Action, Address, Module, Process, Provenance, RawEvent, RawFinding, RawLocation, RawLock,
-    RawStack, RawThread, ThreadOrigin,
+    RawStack, RawTarget, RawThread, ThreadOrigin,
 };
 
 #[derive(Default)]
@@ -64,6 +64,15 @@ impl Resolver {
             events: view.events(events),
             threads: view.threads(threads),
         }
+    }
+
+    /// For events that have nothing to do with each other.
+    pub(crate) fn one_by_one<'a>(
+        &'a mut self,
+        process: &'a Process,
+    ) -> impl FnMut(&RawEvent) -> Event {
+        let mut view = self.view(process);
+        move |raw| view.events(std::slice::from_ref(raw)).remove(0)
     }
 
     fn view<'a>(&'a mut self, process: &'a Process) -> View<'a> {
@@ -127,13 +136,17 @@ impl<'a> View<'a> {
 
     /// Without its target.
     fn event(&mut self, raw: &RawEvent) -> Event {
+        let mut stack = self.stack(&raw.stack);
+        if matches!(raw.target, Some(RawTarget::Function { .. })) {
+            stack.callee_frames = stack.frames.iter().take_while(|frame| frame.inlined).count() + 1;
+        }
         Event {
             action: raw.action,
             // The allocator may free more bytes than the program asked for.
             size: raw.size.filter(|_| raw.action != Action::Free),
             process: self.process.id,
             thread: raw.thread,
-            stack: self.stack(&raw.stack),
+            stack,
             locks: raw.locks.iter().map(|lock| self.lock(lock)).collect(),
             target: None,
         }
@@ -180,7 +193,7 @@ impl<'a> View<'a> {
             frames
                 .insert(0, Frame { function, intercepted: true, system: true, ..Frame::default() });
         }
-        Stack { frames, truncated: raw.truncated }
+        Stack { frames, truncated: raw.truncated, callee_frames: 0 }
     }
 
     fn frames(&mut self, return_address: Address) -> Vec<Frame> {

@@ -32,11 +32,13 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     check_tsan_options(env::var_os("TSAN_OPTIONS").unwrap_or_default().as_bytes())?;
     let mut inputs = options.inputs();
     inputs.extend(arguments.command.first().map(PathBuf::from));
-    let outputs =
-        Outputs::open(options.reports.json.as_deref(), options.reports.sarif.as_deref(), &inputs)?;
+    let mut outputs = Outputs::open(&options.reports, &inputs)?;
 
     let mut reporter = Reporter::new(suppressions);
     reporter.narrow(options.narrowing());
+    if let Some(file) = outputs.take_event_log() {
+        reporter.log_events_to(file);
+    }
     let ending = runs::repeat(&arguments.command, &options.runs, settings, &mut reporter)?;
     let report = reporter.finish();
     Console::Stderr.print(|palette| Text::default().summary(&report, palette));

@@ -23,6 +23,8 @@ pub enum Analyser {
     Goodlock,
     /// Events by kind, hottest sites, shared variables and contended locks
     Statistics,
+    /// A line for every event, on standard error or in the file of --event-log
+    Events,
 }
 
 impl AnalyserOptions {
@@ -34,6 +36,7 @@ impl AnalyserOptions {
                 Analyser::Fasttrack => AnalyserName::FastTrack,
                 Analyser::Goodlock => AnalyserName::Goodlock,
                 Analyser::Statistics => AnalyserName::Statistics,
+                Analyser::Events => AnalyserName::Events,
             };
             if !settings.detects(name) {
                 settings.analysers.push(name);

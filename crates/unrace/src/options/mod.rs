@@ -8,6 +8,7 @@ mod reports;
 mod runs;
 
 pub use noise::adapt;
+pub use reports::ReportOptions;
 pub use runs::RunOptions;
 
 use crate::failure::Failure;
@@ -27,7 +28,7 @@ pub struct Options {
     #[command(flatten)]
     pub runs: RunOptions,
     #[command(flatten)]
-    pub reports: reports::ReportOptions,
+    pub reports: ReportOptions,
     #[command(flatten)]
     pub config: config::ConfigOptions,
 }
@@ -39,6 +40,7 @@ impl Options {
         self.analysers.apply(&mut settings);
         self.filters.apply(&mut settings);
         self.noise.apply(&mut settings);
+        self.reports.apply(&mut settings);
         Ok(settings)
     }
 

@@ -11,6 +11,9 @@ const GRACE: Duration = Duration::from_millis(250);
 /// How long processes may take to send their stacks, and then to die.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
+/// How far the log of events may lag behind a program that does little.
+const LOG_INTERVAL: Duration = Duration::from_millis(50);
+
 pub struct Run<'a> {
     pub inbox: &'a mut Inbox,
     pub reporter: &'a mut Reporter,
@@ -73,11 +76,12 @@ impl Run<'_> {
         loop {
             let rings = self.inbox.doorbell().rings();
             self.drain();
+            let next_look = self.reporter.catch_up().then_some(LOG_INTERVAL);
             let left = limit.map(|limit| limit.saturating_sub(start.elapsed()));
             if is_done(self.reporter) || left == Some(Duration::ZERO) {
                 return self.drain();
             }
-            self.inbox.doorbell().wait(rings, left);
+            self.inbox.doorbell().wait(rings, left.into_iter().chain(next_look).min());
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod config;
 mod direct;
+mod event_log;
 mod findings;
 mod kinds;
 mod narrowing;

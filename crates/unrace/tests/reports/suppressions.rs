@@ -41,6 +41,20 @@ fn rules_match_functions_files_modules_and_globals() {
 }
 
 #[test]
+fn rules_for_locks_match_their_stacks_and_a_misused_global() {
+    let project = Project::with("tellers.c");
+    project.shell("touch order misuse; chmod +x order misuse");
+    let with_way = |way: &str| {
+        project.write(way, format!("#!/bin/sh\nexec ./tellers {way}\n"));
+        format!("./{way}")
+    };
+    let hiding = ["deadlock:^teller$", "deadlock:tellers.c", "deadlock:pthread_mutex_lock"];
+    assert_hidden(&project, &with_way("order"), &hiding, &["deadlock:^left$", "mutex:*", "race:*"]);
+    let hiding = ["mutex:^left$", "mutex:pthread_mutex_destroy", "mutex:^main$"];
+    assert_hidden(&project, &with_way("misuse"), &hiding, &["mutex:^right$", "deadlock:*"]);
+}
+
+#[test]
 fn an_intercepted_function_is_the_top_frame() {
     let hiding =
         ["race:^memset$", "race_top:memset", "race:__tsan_memset", "called_from_lib:queue"];

@@ -5,8 +5,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 fn steady(outcome: &Outcome) -> String {
-    let process = &outcome.findings()[0]["processes"][0]["id"];
-    outcome.stderr.replace(&format!("process {process}"), "process PID")
+    let process = outcome.json.pointer("/findings/0/processes/0/id");
+    let process = process.unwrap_or(&outcome.json["stacks"][0]["id"]);
+    outcome.stderr.replace(&format!("rocess {process}"), "rocess PID")
 }
 
 #[test]
@@ -19,6 +20,25 @@ fn whole_reports_from_both_compilers() {
             assert_snapshot(&format!("{name}.txt"), &steady(&outcome));
         }
     }
+}
+
+#[test]
+fn whole_reports_of_locks_gone_wrong() {
+    let project = Project::new();
+    for compiler in ["gcc", "clang-22"] {
+        project.build(compiler, "tellers.c", "");
+        for (way, variable) in
+            [("order", "right, left"), ("hang", "left, right"), ("misuse", "left")]
+        {
+            let outcome = project.run(&["--", "./tellers", way]);
+            assert_snapshot(&format!("tellers-{way}.txt"), &steady(outcome.expect_status(66)));
+            assert_eq!(outcome.findings()[0]["variable"], variable);
+        }
+    }
+    let outcome = project.run(&["--timeout", "3", "--", "./tellers", "timeout"]);
+    assert_snapshot("tellers-timeout.txt", &steady(outcome.expect_status(67)));
+    let wait = &outcome.json["stacks"][0]["events"][1];
+    assert!(wait["action"] == "wait" && wait["target"]["name"] == "never", "{wait}");
 }
 
 #[test]

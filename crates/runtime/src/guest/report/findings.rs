@@ -1,6 +1,6 @@
 //! Turns what analysers find into raw findings, each set of stacks once.
 
-use super::{OUTBOX, describe, figures, report_gap};
+use super::{OUTBOX, describe, event_log, figures, report_gap};
 use crate::base::kernel;
 use crate::guest::{functions, modules, noise};
 use crate::sites::{self, Node, SiteId};
@@ -27,6 +27,7 @@ impl SeenFindings {
 pub fn report_note(note: Note) {
     match note {
         Note::Gap(gap) => report_gap(gap),
+        Note::Event(event) => event_log::log_event(&event),
         Note::SharedSite(site) => {
             if let Some(Node::Point { pc, .. }) = sites::node(SiteId(site.0))
                 && noise::add_shared_site(pc)
@@ -131,7 +132,7 @@ pub fn raw_event(event: &Event, subject: Option<Address>) -> RawEvent {
     RawEvent { action, size, thread: event.thread, stack: describe::stack(site), locks, target }
 }
 
-fn raw_target(target: Target) -> Option<RawTarget> {
+pub(super) fn raw_target(target: Target) -> Option<RawTarget> {
     Some(match target {
         Target::Lock(address, mode) => RawTarget::Lock(location(address), mode),
         Target::Condition(address) => RawTarget::Condition(location(address)),

@@ -1,6 +1,7 @@
 //! Sends findings out of the process, as raw addresses, the moment they are found.
 
 mod describe;
+mod event_log;
 mod figures;
 mod findings;
 mod outbox;

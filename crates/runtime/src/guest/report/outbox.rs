@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use unrace_detect::statistics::SubjectId;
 use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
 use unrace_model::status::{FAILED, FOUND};
-use unrace_model::{Body, Gap, Message, Process, ProcessId, RawSubject, Settings, ThreadId};
+use unrace_model::{Body, Gap, Message, Process, ProcessId, RawSubject, Ring, Settings, ThreadId};
 
 /// A reporter that has not answered in this many waits of a tenth of a second is given up.
 const PATIENCE: u32 = 1200;
@@ -29,6 +29,7 @@ pub static OUTBOX: Spin<Outbox> = Spin::new(Outbox {
     process: None,
     own_channel: None,
     exit_status: None,
+    ring: None,
     seen: SeenRaces::new(),
     seen_findings: SeenFindings::new(),
     subjects: BTreeMap::new(),
@@ -39,6 +40,8 @@ pub struct Outbox {
     /// To the reporter that a program starts for itself when it is not part of a run.
     own_channel: Option<Channel>,
     exit_status: Option<u8>,
+    /// For the log of events, once it has been asked for: nothing inside if the channel was full.
+    ring: Option<Option<&'static Ring>>,
     pub(super) seen: SeenRaces,
     pub(super) seen_findings: SeenFindings,
     /// The variables and locks that the statistics count.
@@ -148,6 +151,7 @@ pub fn report_gap(gap: Gap) {
 /// The parent's own reporter ends with the parent, and its findings are not the child's.
 pub fn begin_child_process() {
     let mut outbox = OUTBOX.lock();
+    outbox.ring = None;
     if let Some(process) = &mut outbox.process {
         process.id = ProcessId(kernel::process_id());
     }
@@ -180,6 +184,17 @@ impl Outbox {
             process: Process { modules: modules::all(), ..self.process.clone()? },
             body,
         })
+    }
+
+    pub(super) fn ring(&mut self) -> Option<(Channel, &'static Ring)> {
+        let channel = run_channel()?;
+        if self.ring.is_none() {
+            let record = channel.append_with_ring(self.message(Body::EventLog)?.encode());
+            kernel::wake_all(channel.doorbell());
+            let answered = record.filter(|&record| await_answer(channel, record).is_some());
+            self.ring = Some(answered.and_then(Record::ring));
+        }
+        Some((channel, self.ring??))
     }
 
     /// Returns the record, and whether the reporter took it as a finding. Does not return if the

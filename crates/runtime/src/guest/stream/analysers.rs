@@ -2,6 +2,7 @@
 
 use alloc::{boxed::Box, vec::Vec};
 use unrace_detect::Analyser;
+use unrace_detect::event_log::EventLog;
 use unrace_detect::sharing::SharedSites;
 use unrace_detect::statistics::Statistics;
 use unrace_model::{AnalyserName, Settings};
@@ -11,6 +12,7 @@ pub fn chosen(settings: &Settings) -> Vec<Box<dyn Analyser>> {
     let named = settings.analysers.iter().filter_map(|name| -> Option<Box<dyn Analyser>> {
         match name {
             AnalyserName::FastTrack | AnalyserName::Goodlock => None,
+            AnalyserName::Events => Some(Box::<EventLog>::default()),
             AnalyserName::Statistics => Some(Box::<Statistics>::default()),
             AnalyserName::SharedSites => Some(Box::<SharedSites>::default()),
         }
