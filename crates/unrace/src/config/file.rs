@@ -32,9 +32,12 @@ pub fn read<'a>(
     let text = read_text(path, "options", LARGEST_FILE_IN_MIB)?;
     let reader = Reader { keys, folder: path.parent().unwrap_or(Path::new("")) };
     reader.document(&text, command).map_err(|(offset, cause)| {
-        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        InputError(format!("{}:{line}: {cause}", path.display()))
+        InputError(format!("{}:{}: {cause}", path.display(), line_index(&text, offset) + 1))
     })
+}
+
+fn line_index(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
 struct Reader<'r, 'a> {
@@ -47,7 +50,12 @@ impl<'a> Reader<'_, 'a> {
     fn document(&self, text: &str, command: &str) -> Result<Vec<Setting<'a>>, Fault> {
         let document = DeTable::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            (offset, format!("this is not TOML: {}", error.message()))
+            let line = text.lines().nth(line_index(text, offset)).unwrap_or_default();
+            let cause = match line.contains('\u{a0}') {
+                true => "the line has a no-break space: type its spaces again",
+                false => error.message(),
+            };
+            (offset, format!("this is not TOML: {cause}"))
         })?;
         let (mut shared, mut own) = (Vec::new(), Vec::new());
         for (key, value) in document.get_ref() {
@@ -102,8 +110,11 @@ impl<'a> Reader<'_, 'a> {
 }
 
 fn check_version(value: &DeValue) -> Result<(), String> {
-    let number =
-        value.as_integer().map(|number| u64::from_str_radix(number.as_str(), number.radix()));
+    let number = match value {
+        DeValue::Integer(number) => Some(u64::from_str_radix(number.as_str(), number.radix())),
+        DeValue::String(text) => Some(text.trim().parse()),
+        _ => None,
+    };
     match number {
         Some(Ok(1..=VERSION)) => Ok(()),
         Some(Ok(newer @ VERSION..)) => Err(format!(

@@ -63,7 +63,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
             .into_bytes(),
         sample
             .replace("[\"sample.supp\"]", "'sample.supp'")
-            .replace("= 2\n", "= '2'\n")
+            .replace("= 1\n", "= '1'\n")
             .into_bytes(),
     ];
     for form in forms {
@@ -90,6 +90,7 @@ fn a_fault_gets_its_line_and_its_fix() {
         (b"SEED = 2", "`SEED` is set twice"),
         (b"sarif = 'caf\xe9'", "the value of `sarif` is not UTF-8"),
         (b"noise = sleep", "this is not TOML"),
+        (b"runs\xc2\xa0= 2", "this is not TOML: the line has a no-break space"),
         (b"config = 'other'", "`config` works only on the command line"),
         (b"future = 1\nversion = 2", ""),
     ] {
