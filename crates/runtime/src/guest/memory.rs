@@ -19,11 +19,32 @@ const ZEROED: usize = 4096;
 /// route is a function of its own, so that it pays only for the registers that it needs.
 #[inline(always)]
 pub fn access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+    access_or_divert::<K, SIZE>(address, pc, access_diverted::<K, SIZE>);
+}
+
+/// A read and then a write, as in `x += 1`. Shadow memory needs only the write.
+#[inline(always)]
+pub fn update<const SIZE: usize>(address: usize, pc: usize) {
+    #[cold]
+    #[inline(never)]
+    extern "C" fn diverted<const SIZE: usize>(address: usize, pc: usize) {
+        stream::access(Caller { pc, deed: Deed::access(SIZE) }, address, SIZE, AccessKind::Read);
+        access_diverted::<shadow::Write, SIZE>(address, pc);
+    }
+    access_or_divert::<shadow::Write, SIZE>(address, pc, diverted::<SIZE>);
+}
+
+#[inline(always)]
+fn access_or_divert<K: Kind, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    divert: extern "C" fn(usize, usize),
+) {
     let mode = local().mode();
     if mode == RECORDS {
         record_access::<K, SIZE>(address, pc);
     } else if mode != 0 {
-        access_diverted::<K, SIZE>(address, pc);
+        divert(address, pc);
     }
 }
 
@@ -117,6 +138,15 @@ pub fn sweep<K: Kind>(start: usize, length: usize, size: usize, pc: usize) {
     {
         record_new::<K>(start..end, size, pc);
     }
+}
+
+/// As [`sweep`], for a loop of [`update`]s.
+#[inline(always)]
+pub fn sweep_of_updates(start: usize, length: usize, size: usize, pc: usize) {
+    if local().mode() & DIVERTS != 0 {
+        stream::access(Caller { pc, deed: Deed::access(size) }, start, length, AccessKind::Read);
+    }
+    sweep::<shadow::Write>(start, length, size, pc);
 }
 
 /// A read on behalf of `caller`.

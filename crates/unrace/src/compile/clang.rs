@@ -25,6 +25,9 @@ const FLAGS: &[&str] = &[
     "-simplifycfg-sink-common=false",
     "-mllvm",
     "-enable-tail-merge=false",
+    // The pass drops a read that a write follows. With this, the write's call says so.
+    "-mllvm",
+    "-tsan-compound-read-before-write",
 ];
 
 /// The first release that we know can give one of their lines to two stores that it still merges.

@@ -7,9 +7,14 @@ use crate::shadow::{Read, Write};
 use crate::sites::Deed;
 
 macro_rules! sized {
-    ($($size:literal: $read:ident, $write:ident;)*) => {$(
+    ($($size:literal: $read:ident, $write:ident, $update:ident;)*) => {$(
         sized!(@one $size, $read, "read", Read);
         sized!(@one $size, $write, "write", Write);
+        extern "C" fn $update(address: usize, pc: usize) {
+            memory::update::<$size>(address, pc);
+        }
+        sized!(@stub $update, concat!("__tsan_read_write", $size));
+        sized!(@stub $update, concat!("__tsan_unaligned_read_write", $size));
     )*};
     (@one $size:literal, $function:ident, $verb:literal, $kind:ty) => {
         extern "C" fn $function(address: usize, pc: usize) {
@@ -27,11 +32,11 @@ macro_rules! sized {
 }
 
 sized! {
-    1: read1, write1;
-    2: read2, write2;
-    4: read4, write4;
-    8: read8, write8;
-    16: read16, write16;
+    1: read1, write1, update1;
+    2: read2, write2, update2;
+    4: read4, write4, update4;
+    8: read8, write8, update8;
+    16: read16, write16, update16;
 }
 
 macro_rules! unaligned {
@@ -78,6 +83,10 @@ entry_points! { |caller|
 
     fn __unrace_write_sweep(start: usize, length: usize, size: usize) {
         memory::sweep::<Write>(start, length, size, caller.pc);
+    }
+
+    fn __unrace_read_write_sweep(start: usize, length: usize, size: usize) {
+        memory::sweep_of_updates(start, length, size, caller.pc);
     }
 
     fn __tsan_read_range_pc(start: usize, size: usize, pc: usize) {

@@ -18,10 +18,14 @@ pub fn rewrite(assembly: &[u8]) -> Vec<u8> {
     let mut rewriter = Rewriter::default();
     let mut rewritten = Vec::with_capacity(assembly.len() * 2);
     let lines = || assembly.split_inclusive(|&byte| byte == b'\n');
-    let covered = updates::covered_reads(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
+    let updates = updates::find(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
     let entries = entries::find(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
-    for (number, line) in lines().enumerate().filter(|(number, _)| !covered.contains(number)) {
+    for (number, line) in lines().enumerate().filter(|(number, _)| !updates.reads.contains(number))
+    {
         match rewriter.replace(&String::from_utf8_lossy(line)) {
+            Some(check) if updates.writes.contains(&number) => {
+                rewritten.extend(check.replacen("__tsan_write", "__tsan_read_write", 1).as_bytes())
+            }
             Some(replacement) => rewritten.extend(replacement.as_bytes()),
             None => rewritten.extend(line),
         }
@@ -247,6 +251,14 @@ mod tests {
             assert!(is_checked(call, 4, true), "{call}");
             assert!(rewritten(call).ends_with(&format!("\tjz .Lunrace1\n{call}.Lunrace1:\n")));
         }
+    }
+
+    #[test]
+    fn an_update_has_one_check_that_names_both_halves() {
+        let access = |verb| format!("\tmovq\t%rbx, %rdi\n\tcall\t__tsan_{verb}4@PLT\n");
+        let update = rewritten(&(access("read") + &access("write")));
+        let calls: Vec<_> = update.lines().filter(|line| line.contains("call")).collect();
+        assert_eq!(calls, ["\tcall\t__tsan_read_write4@PLT"]);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Finds the read of an update such as `x += 1`, which needs no check: whatever races with it also
-//! races with the write, on the same source line and in the same epoch.
+//! races with the write, on the same source line and in the same epoch. The write's check then
+//! stands for both, and says so, because the stream of events must still show the read.
 //!
 //! It follows addresses through registers and stack slots in straight code, in AT&T syntax, and
 //! forgets all at anything that it does not know.
@@ -13,9 +14,16 @@ const PLAIN: &str =
     "add and cmov cvt div imul lea max min mov mul neg not or pxor sal sar set shr sub xor";
 const CALLER_SAVED: [&str; 9] = ["ax", "cx", "dx", "si", "di", "8", "9", "10", "11"];
 
-/// The numbers of the lines that check such a read.
-pub fn covered_reads<'a>(lines: impl Iterator<Item = &'a str>) -> HashSet<usize> {
-    let (mut covered, mut code, mut source_line) = (HashSet::new(), StraightCode::default(), None);
+/// The numbers of the lines that check the two halves of each update.
+#[derive(Default)]
+pub struct Updates {
+    pub reads: HashSet<usize>,
+    pub writes: HashSet<usize>,
+}
+
+pub fn find<'a>(lines: impl Iterator<Item = &'a str>) -> Updates {
+    let (mut updates, mut code, mut source_line) =
+        (Updates::default(), StraightCode::default(), None);
     let mut in_users_assembly = false;
     for (number, line) in lines.enumerate() {
         in_users_assembly =
@@ -27,12 +35,17 @@ pub fn covered_reads<'a>(lines: impl Iterator<Item = &'a str>) -> HashSet<usize>
                 source_line = operands.match_indices(' ').nth(1).map(|(end, _)| &operands[..end])
             }
             _ if marks_debug_position(mnemonic) => {}
-            "call" => covered.extend(code.call(callee(operands), source_line, number)),
+            "call" => {
+                if let Some(read) = code.call(callee(operands), source_line, number) {
+                    updates.reads.insert(read);
+                    updates.writes.insert(number);
+                }
+            }
             _ if code.follow(mnemonic, operands).is_some() => {}
             _ => code = StraightCode::default(),
         }
     }
-    covered
+    updates
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -141,7 +154,7 @@ mod tests {
             ".loc 1 7 3\nleaq 40(%r12), %rdi\nmovq %rdi, 16(%rsp)\nmovq %rdi, %rbx\ncall __tsan_read8@PLT\n\
              movq 40(%r12), %rax\n{between}\ncall __tsan_write8@PLT"
         );
-        covered_reads(code.lines()).contains(&4)
+        find(code.lines()).reads.contains(&4)
     }
 
     #[test]

@@ -10,11 +10,38 @@ pub enum Size<'a> {
     Of(&'a str),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Effect {
+    Read,
+    Write,
+    /// A read and then a write. It is checked as a write.
+    Update,
+}
+
+impl Effect {
+    pub fn of(writes: bool) -> Self {
+        if writes { Self::Write } else { Self::Read }
+    }
+
+    pub fn writes(self) -> bool {
+        self != Self::Read
+    }
+
+    /// As the runtime's entry points spell it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Update => "read_write",
+        }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Access<'a> {
     pub address: &'a str,
     pub size: Size<'a>,
-    pub writes: bool,
+    pub effect: Effect,
 }
 
 /// A vector access that touches only the lanes that its mask selects.
@@ -32,9 +59,10 @@ pub struct MaskedAccess<'a> {
 pub fn marked<'a>(call: &Call<'a>) -> Option<Access<'a>> {
     let name = call.callee.strip_prefix("@__tsan_")?;
     let name = name.strip_prefix("unaligned_").unwrap_or(name);
-    let writes = name.starts_with("write");
-    let size = name.strip_prefix(if writes { "write" } else { "read" })?.parse().ok()?;
-    Some(Access { address: value_of(call.arguments[0]), size: Size::Bytes(size), writes })
+    [Effect::Read, Effect::Write, Effect::Update].into_iter().find_map(|effect| {
+        let size = Size::Bytes(name.strip_prefix(effect.name())?.parse().ok()?);
+        Some(Access { address: value_of(call.arguments[0]), size, effect })
+    })
 }
 
 /// A load or store of a size that the pass has no call for, or one that it wrongly thinks private.
@@ -52,7 +80,11 @@ pub fn missed_transfer<'a>(
         Place::FieldOfSharedLocal if add_fields_of_locals => !transfer.data.contains("@_ZT"),
         _ => !has_call,
     };
-    is_missed.then_some(Access { address: transfer.address, size, writes: transfer.writes })
+    is_missed.then_some(Access {
+        address: transfer.address,
+        size,
+        effect: Effect::of(transfer.writes),
+    })
 }
 
 /// The code generator copies an argument that is passed by value, long after the pass has run.
@@ -61,7 +93,7 @@ pub fn copied_arguments<'a>(call: &Call<'a>) -> Vec<Access<'a>> {
     let access = |argument: &&'a str| {
         let words = syntax::words(argument);
         let kind = words.iter().find_map(|word| word.strip_prefix("byval(")?.strip_suffix(')'))?;
-        Some(Access { address: value_of(argument), size: Size::Of(kind), writes: false })
+        Some(Access { address: value_of(argument), size: Size::Of(kind), effect: Effect::Read })
     };
     copied.filter_map(access).collect()
 }

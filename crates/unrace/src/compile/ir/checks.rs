@@ -9,7 +9,7 @@ use unrace_model::abi::{
     WORD_MASK, masks_offset,
 };
 
-use super::accesses::{Access, MaskedAccess, Size};
+use super::accesses::{Access, Effect, MaskedAccess, Size};
 use super::sweeps::{End, Loop, Sweep};
 
 /// A sweep is checked this many rounds at a time, so that a runaway loop still crashes at once.
@@ -47,7 +47,7 @@ impl<'a> Writer<'a> {
     pub fn check(&mut self, access: Access, inline: bool) {
         match access.size {
             Size::Bytes(size @ (1 | 2 | 4 | 8 | 16 | 24 | 32 | 64)) if inline => {
-                let is_new = self.is_new(access.address, size, access.writes);
+                let is_new = self.is_new(access.address, size, access.effect.writes());
                 self.call_if(&is_new, access);
             }
             _ => self.call(access),
@@ -71,7 +71,10 @@ impl<'a> Writer<'a> {
             emit!(self, "br i1 %{n}.used, label %{n}.check, label %{n}.next");
             self.start_block(format!("{n}.check"));
             let address = &format!("%{n}.lane");
-            self.check(Access { address, size: Size::Bytes(lane_size), writes }, true);
+            self.check(
+                Access { address, size: Size::Bytes(lane_size), effect: Effect::of(writes) },
+                true,
+            );
             emit!(self, "br label %{n}.next");
             self.start_block(format!("{n}.next"));
         }
@@ -130,10 +133,10 @@ impl<'a> Writer<'a> {
     }
 
     fn check_sweep(&mut self, sweep: &Sweep<'a>, ahead: &str) {
-        let &Sweep { first: Access { address, size, writes }, length, stride, location, .. } =
+        let &Sweep { first: Access { address, size, effect }, length, stride, location, .. } =
             sweep;
         let (n, outer) = (self.new_name(), std::mem::replace(&mut self.location, location));
-        let function = if writes { "__unrace_write_sweep" } else { "__unrace_read_sweep" };
+        let function = &format!("__unrace_{}_sweep", effect.name());
         let size = if let Size::Bytes(size) = size { size } else { 0 };
         self.need_function("void", function, "ptr, i64, i64");
         emit!(self, "%{n}.back = mul i64 {ahead}, {}", stride.min(0));
@@ -226,8 +229,8 @@ impl<'a> Writer<'a> {
     }
 
     /// `nomerge` keeps a return address, and so a source line, for each access.
-    fn call(&mut self, Access { address, size, writes }: Access) {
-        let action = if writes { "write" } else { "read" };
+    fn call(&mut self, Access { address, size, effect }: Access) {
+        let action = effect.name();
         let length = match size {
             Size::Bytes(size @ (1 | 2 | 4 | 8 | 16)) => {
                 self.need_function("void", &format!("__tsan_{action}{size}"), "ptr");

@@ -56,7 +56,10 @@ fn is_needed<'a>(step: &Step<'a>, checked: &mut Checked<'a>) -> bool {
 }
 
 fn covers(checked: &Checked, access: Access) -> bool {
-    checked.contains(&access) || checked.contains(&Access { writes: true, ..access })
+    checked.iter().any(|earlier| {
+        (earlier.address, earlier.size) == (access.address, access.size)
+            && (earlier.effect.writes() || !access.effect.writes())
+    })
 }
 
 fn common<'a>(mut first: Checked<'a>, second: &Checked<'a>) -> Checked<'a> {

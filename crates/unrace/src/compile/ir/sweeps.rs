@@ -110,7 +110,7 @@ fn find_loop<'a>(
         let address = definitions.linear(access.address);
         if let (Some(stride), Size::Bytes(size @ 1..=64)) = (motion.stride(&address), access.size) {
             let key =
-                (source_of(syntax::debug_location(line)), access.writes, stride, address.terms);
+                (source_of(syntax::debug_location(line)), access.effect, stride, address.terms);
             groups.entry(key).or_default().push((address.constant, size as i64, index));
         }
     }

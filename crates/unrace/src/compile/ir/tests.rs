@@ -42,6 +42,13 @@ fn a_write_covers_a_read_but_not_the_other_way() {
 }
 
 #[test]
+fn an_update_counts_as_a_write_and_keeps_its_name() {
+    let update = "  call void @__tsan_unaligned_read_write4(ptr %0)\n";
+    assert_eq!(calls(&[update, READ, WRITE].concat()), ["read_write4(ptr %0)"]);
+    assert_eq!(calls(&[READ, update].concat()), ["read4(ptr %0)", "read_write4(ptr %0)"]);
+}
+
+#[test]
 fn a_check_repeats_only_if_it_does_on_every_path() {
     let in_loop = |rest: &str| calls(&format!("{READ}2:   ; preds = %1, %2\n{READ}{rest}")).len();
     assert_eq!([in_loop(""), in_loop("  call void @unlock()")], [1, 2]);
