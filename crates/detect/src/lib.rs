@@ -4,7 +4,10 @@
 extern crate alloc;
 
 mod analyser;
+mod atomicity;
+mod atomrace;
 mod clock;
+mod contracts;
 pub mod event_log;
 mod fasttrack;
 pub mod goodlock;
@@ -12,6 +15,7 @@ mod hangs;
 mod happens_before;
 mod misuse;
 pub mod noise;
+mod recent;
 pub mod sharing;
 mod slots;
 pub mod statistics;
@@ -19,7 +23,10 @@ pub mod sync;
 mod thread_clock;
 
 pub use analyser::{Analyser, Analysis, Finding, Note};
+pub use atomicity::Atomicity;
+pub use atomrace::AtomRace;
 pub use clock::{Epoch, Slot, Tick, VectorClock};
+pub use contracts::Contracts;
 pub use fasttrack::FastTrack;
 pub use goodlock::Goodlock;
 pub use hangs::Hangs;

@@ -97,6 +97,13 @@ impl ThreadClock {
         &self.firm
     }
 
+    /// [`Self::firm`], as it will be once the thread has given a lock back.
+    pub fn firm_with_news(&self) -> VectorClock {
+        let mut firm = self.firm.clone();
+        firm.join(&self.news);
+        firm
+    }
+
     #[inline(always)]
     pub fn is_firmly_after(&self, epoch: Epoch) -> bool {
         self.firm.knows(epoch) || (epoch.slot == self.epoch.slot && epoch.tick <= self.latest)

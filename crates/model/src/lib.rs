@@ -6,6 +6,7 @@ extern crate alloc;
 pub mod abi;
 mod calls;
 pub mod channel;
+mod contract;
 mod event;
 mod event_log;
 mod finding;
@@ -17,6 +18,7 @@ mod statistics;
 pub mod status;
 
 pub use calls::*;
+pub use contract::*;
 pub use event::*;
 pub use event_log::*;
 pub use finding::*;

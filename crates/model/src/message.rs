@@ -58,6 +58,8 @@ pub enum Gap {
     RuntimeFailed,
     /// The search for cycles of locks was given up.
     TooManyLockOrders,
+    /// Calls were forgotten that a later one may have broken a contract with.
+    TooManyContractValues,
 }
 
 /// Paths and texts are bytes, as the kernel gives them.

@@ -18,6 +18,7 @@ pub struct Settings {
     pub filters: Option<Filters>,
     /// The functions whose calls are events.
     pub functions: Vec<crate::WantedFunction>,
+    pub contracts: Vec<crate::Contract>,
 }
 
 /// Only some code is watched: see [`crate::Question::IsWatched`].
@@ -36,6 +37,8 @@ pub enum AnalyserName {
     /// Finds the targets of adaptive noise.
     SharedSites,
     Events,
+    AtomRace,
+    Atomicity,
 }
 
 impl Default for Settings {
@@ -48,6 +51,7 @@ impl Default for Settings {
             noise: None,
             filters: None,
             functions: Vec::new(),
+            contracts: Vec::new(),
         }
     }
 }

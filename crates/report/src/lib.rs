@@ -9,6 +9,7 @@
 //! [`Finding`] itself and starts at the second stage.
 
 mod calls;
+mod contracts;
 mod error;
 mod event_log;
 mod finding;
@@ -28,6 +29,7 @@ mod symbols;
 mod system;
 mod tsan_options;
 
+pub use contracts::add_contracts;
 pub use error::InputError;
 pub use finding::*;
 pub use merge::Findings;

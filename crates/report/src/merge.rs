@@ -71,6 +71,7 @@ impl Identity {
         let (paths, subject) = match kind {
             FindingKind::LockOrder if is_ours => (cycle_paths(events), Subject::Variable(None)),
             FindingKind::Deadlock if is_ours => (hang_paths(events), Subject::Variable(None)),
+            FindingKind::Atomicity if is_ours => (split_paths(events), Subject::of(finding)),
             _ => {
                 let sites = events.iter().filter_map(|event| Site::of(&event.stack));
                 (sites.map(|site| vec![site]).collect(), Subject::of(finding))
@@ -96,18 +97,28 @@ impl Subject {
 /// A program may take all its locks on one line of a wrapper. So each step of a cycle counts with
 /// its calls, up to the function from which both locks are reached.
 fn cycle_paths(events: &[Event]) -> BTreeSet<Vec<Site>> {
-    let step = |pair: &[Event]| {
-        let paths: Vec<_> = pair.iter().map(|event| Site::path(&event.stack)).collect();
-        let (outer, inner) = (&paths[0], &paths[paths.len() - 1]);
-        let callers = outer.iter().rev().zip(inner.iter().rev());
-        let shared = callers.take_while(|(one, other)| one == other).count();
-        let own = |path: Vec<Site>| {
-            let length = (path.len() - shared).max(1);
-            path.into_iter().take(length)
-        };
-        paths.into_iter().flat_map(own).collect()
+    events.chunks(2).map(up_to_common_caller).collect()
+}
+
+/// The bug is in the function that makes both the first call and the last, not in the accessors
+/// that it calls. Of the thread that comes between, only the nearest caller counts.
+fn split_paths(events: &[Event]) -> BTreeSet<Vec<Site>> {
+    let (split, between): (Vec<_>, Vec<_>) =
+        events.iter().partition(|event| event.thread == events[0].thread);
+    let nearest = |event: &Event| Site::path(&event.stack).into_iter().take(2).collect();
+    between.into_iter().map(nearest).chain([up_to_common_caller(split)]).collect()
+}
+
+fn up_to_common_caller<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<Site> {
+    let paths: Vec<_> = events.into_iter().map(|event| Site::path(&event.stack)).collect();
+    let Some((first, last)) = paths.first().zip(paths.last()) else { return Vec::new() };
+    let callers = first.iter().rev().zip(last.iter().rev());
+    let shared = callers.take_while(|(one, other)| one == other).count();
+    let own = |path: Vec<Site>| {
+        let length = path.len().saturating_sub(shared).max(1);
+        path.into_iter().take(length)
     };
-    events.chunks(2).map(step).collect()
+    paths.into_iter().flat_map(own).collect()
 }
 
 /// Threads that merely queue up behind those that hold locks differ from run to run.

@@ -96,6 +96,7 @@ impl Incomplete {
             Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
             Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
             Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
+            Self::Gap(Gap::TooManyContractValues) => "too-many-contract-values",
             Self::Gap(Gap::CodeIsSealed) | Self::UnseenCalls { .. } => "unseen-calls",
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
@@ -129,6 +130,11 @@ impl fmt::Display for Incomplete {
                 out,
                 "unrace's runtime failed and ended a process. If memory did not run out, this is \
                  a bug in unrace: please report it"
+            ),
+            Self::Gap(Gap::TooManyContractValues) => write!(
+                out,
+                "the functions of a contract were called with too many different values to compare \
+                 them all. Run a smaller test"
             ),
             Self::Gap(Gap::TooManyLockOrders) => write!(
                 out,

@@ -25,6 +25,10 @@ pub enum Analyser {
     Statistics,
     /// A line for every event, on standard error or in the file of --event-log
     Events,
+    /// Data races caught in the act (use with --noise)
+    Atomrace,
+    /// Critical sections that split what should be one step (a heuristic)
+    Atomicity,
 }
 
 impl AnalyserOptions {
@@ -37,6 +41,8 @@ impl AnalyserOptions {
                 Analyser::Goodlock => AnalyserName::Goodlock,
                 Analyser::Statistics => AnalyserName::Statistics,
                 Analyser::Events => AnalyserName::Events,
+                Analyser::Atomrace => AnalyserName::AtomRace,
+                Analyser::Atomicity => AnalyserName::Atomicity,
             };
             if !settings.detects(name) {
                 settings.analysers.push(name);

@@ -2,6 +2,7 @@
 
 mod analysers;
 mod config;
+mod contracts;
 mod filters;
 mod noise;
 mod reports;
@@ -22,6 +23,8 @@ pub struct Options {
     #[command(flatten)]
     pub analysers: analysers::AnalyserOptions,
     #[command(flatten)]
+    pub contracts: contracts::ContractOptions,
+    #[command(flatten)]
     pub filters: filters::FilterOptions,
     #[command(flatten)]
     pub noise: noise::NoiseOptions,
@@ -39,6 +42,7 @@ impl Options {
         let mut settings = Settings::default();
         self.analysers.apply(&mut settings);
         self.filters.apply(&mut settings);
+        self.contracts.apply(&mut settings)?;
         self.noise.apply(&mut settings);
         self.reports.apply(&mut settings);
         Ok(settings)
@@ -55,7 +59,7 @@ impl Options {
 
     /// The files that the options read, which no report may overwrite.
     pub fn inputs(&self) -> Vec<PathBuf> {
-        [&self.reports.suppressions]
+        [&self.contracts.contract, &self.reports.suppressions]
             .into_iter()
             .flatten()
             .chain(&self.config.config)

@@ -1,6 +1,7 @@
 //! What a user sees of `unrace run`, and of a watched program that is started directly.
 
 mod config;
+mod contracts;
 mod direct;
 mod event_log;
 mod findings;

@@ -1,6 +1,6 @@
 //! Turns what analysers find into raw findings, each set of stacks once.
 
-use super::{OUTBOX, describe, event_log, figures, report_gap};
+use super::{OUTBOX, describe, event_log, figures, races, report_gap};
 use crate::base::kernel;
 use crate::guest::{functions, modules, noise};
 use crate::sites::{self, Node, SiteId};
@@ -10,8 +10,8 @@ use unrace_model::ThreadId;
 use unrace_model::channel::Record;
 use unrace_model::status::FOUND;
 use unrace_model::{
-    Action, Address, Body, Event, LockMode, Operation, RawEvent, RawFinding, RawLocation,
-    RawTarget, StackId, Target,
+    Action, Address, Body, Event, FindingKind, LockMode, Operation, RawEvent, RawFinding,
+    RawLocation, RawTarget, StackId, Target,
 };
 
 type Identity = (&'static str, Option<String>, Vec<StackId>);
@@ -41,6 +41,9 @@ pub fn report_note(note: Note) {
 }
 
 pub fn report_finding(finding: &Finding) {
+    if finding.kind == FindingKind::DataRace && races::is_intended(finding) {
+        return;
+    }
     let mut stacks: Vec<_> = finding.events.iter().map(|event| event.stack).collect();
     stacks.sort_unstable();
     let identity = (finding.analyser, finding.message.clone(), stacks);

@@ -8,7 +8,7 @@ use crate::shadow::Race;
 use crate::sites::{self, Deed, Node, SiteId};
 use alloc::{collections::BTreeMap, vec, vec::Vec};
 use core::ops::Range;
-use unrace_detect::FastTrack;
+use unrace_detect::{FastTrack, Finding};
 use unrace_model::channel::Record;
 use unrace_model::{AccessKind, Body, Certainty, FindingKind, RawEvent, RawFinding, ThreadId};
 
@@ -35,8 +35,11 @@ impl SeenRaces {
                 .filter(|(stacks, _)| *stacks >= STACKS_PER_PAIR)
         };
         let record = self.by_points.get(&points(race)).or_else(|| Some(&frequent()?.1));
-        self.benign.iter().any(|range| range.contains(&race.address))
-            || record.inspect(|record| record.count_repeat()).is_some()
+        self.is_benign(race.address) || record.inspect(|record| record.count_repeat()).is_some()
+    }
+
+    fn is_benign(&self, address: usize) -> bool {
+        self.benign.iter().any(|range| range.contains(&address))
     }
 }
 
@@ -64,7 +67,7 @@ fn instructions(race: &Race) -> [usize; 2] {
 pub fn report_races(thread: &mut Thread) {
     follow_cancellation(thread);
     while let Some(race) = thread.recorder.races.pop() {
-        if is_in_library_cache(&race) || OUTBOX.lock().seen.absorbs(&race) {
+        if is_in_library_cache(race.address, points(&race)) || OUTBOX.lock().seen.absorbs(&race) {
             continue;
         }
         let finding = finding(thread, &race);
@@ -98,11 +101,18 @@ fn follow_cancellation(thread: &mut Thread) {
 
 /// libstdc++ fills small caches of its own without a lock, as `std::endl` does for `widen`. They are
 /// bytes, which the format of a stream such as `std::cout` is not.
-fn is_in_library_cache(race: &Race) -> bool {
+fn is_in_library_cache(address: usize, points: impl IntoIterator<Item = SiteId>) -> bool {
     let is_wide =
         |point| matches!(sites::node(point), Some(Node::Point { deed: Deed::Access(2..), .. }));
-    modules::code_at(race.address) == Code::StandardLibrary
-        && !points(race).into_iter().any(is_wide)
+    modules::code_at(address) == Code::StandardLibrary && !points.into_iter().any(is_wide)
+}
+
+/// For a race that an analyser of the stream has found.
+pub(super) fn is_intended(race: &Finding) -> bool {
+    let points = race.events.iter().map(|event| SiteId(event.stack.0));
+    race.address.map(|address| address.0 as usize).is_some_and(|address| {
+        is_in_library_cache(address, points) || OUTBOX.lock().seen.is_benign(address)
+    })
 }
 
 fn finding(thread: &Thread, race: &Race) -> RawFinding {
