@@ -229,3 +229,56 @@ CORRECT(passed_between_fibers_of_one_thread)
     __tsan_switch_to_fiber(own, 0);
     __tsan_check_no_mutexes_held();
 }
+
+// report: /message = "locking of a mutex that has been destroyed"
+BUG(locked_after_its_destruction, "misuse", "lock")
+{
+    pthread_mutex_destroy(&lock);
+    if (fixed)
+        set_up_again();
+    pthread_mutex_lock(&lock); // HERE
+}
+
+static void destroy_annotated_while_held(unsigned creation, unsigned destruction)
+{
+    static long own_kind[3], used;
+    long *mutex = &own_kind[used++];
+    __tsan_mutex_create(mutex, creation);
+    __tsan_mutex_pre_lock(mutex, 0);
+    __tsan_mutex_post_lock(mutex, 0, 0); // HERE
+    __tsan_mutex_destroy(mutex, destruction); // HERE
+    if (creation || destruction) {
+        __tsan_mutex_pre_unlock(mutex, 0);
+        __tsan_mutex_post_unlock(mutex, 0);
+    }
+}
+
+BUG(an_annotated_lock_is_destroyed_unless_static, "misuse", "own_kind")
+{
+    destroy_annotated_while_held(__tsan_mutex_linker_init, 0);
+    destroy_annotated_while_held(0, __tsan_mutex_not_static);
+    destroy_annotated_while_held(0, fixed ? __tsan_mutex_linker_init : 0);
+}
+
+static void give_back_twice_slowly(void)
+{
+    give_back();
+    reach(1);
+    await(2);
+    usleep(900000);
+    give_back();
+}
+
+// Both unlocks are one finding, and the long wait for the second is no deadlock.
+BUG(a_mutex_as_a_semaphore, "misuse", "lock")
+{
+    if (fixed)
+        return;
+    take();
+    pthread_t thread = start(give_back_twice_slowly);
+    await(1);
+    take();
+    reach(2);
+    take();
+    join(thread);
+}

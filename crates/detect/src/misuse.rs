@@ -68,6 +68,7 @@ impl Misuse {
             (Operation::Attempt(Target::Condition(_)), _) => {
                 "wait on a condition without holding its mutex"
             }
+            (Operation::Attempt(_), _) => "locking of a mutex that has been destroyed",
             (Operation::Destroy(_), _) => "destruction of a lock that is held",
             (Operation::Free { .. }, _) => "freeing of a lock that is held",
             (Operation::End, _) => "a thread ends while it holds a lock",

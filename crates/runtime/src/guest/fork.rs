@@ -98,6 +98,7 @@ unsafe fn in_child() {
         noise::recover_after_fork();
         shadow::recover_after_fork();
         sync::recover_after_fork();
+        super::entry::annotations::recover_after_fork();
         deadlocks::restart_after_fork();
         stream::restart_after_fork();
         in_parent();

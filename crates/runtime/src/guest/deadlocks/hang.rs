@@ -2,7 +2,7 @@
 //! will do so for ever. How long they have waited proves nothing; it only saves work.
 
 use super::waiting::Wait;
-use super::{lock_order, proc_files};
+use super::{lock_order, misuse, proc_files};
 use crate::base::kernel;
 use crate::guest::sync::families::Reach;
 use crate::guest::sync::{ObjectCache, locks};
@@ -98,6 +98,9 @@ fn find_hang(waiters: &[Waiter], mut is_alone: bool) -> Option<Finding> {
         ends.extend(has_ended.then(|| bare(hold.thread, Operation::End)));
     }
     if !(is_alone && is_out_of_reach(waiters, &unexplained)) {
+        if misuse::passes_locks_on() {
+            return None;
+        }
         holds.push(bare(SOMEBODY, Operation::Start));
     }
     let (mut hangs, order, mut hang) = (Hangs::default(), HappensBefore::default(), None);

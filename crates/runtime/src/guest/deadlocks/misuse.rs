@@ -5,7 +5,7 @@ use crate::guest::caller::Caller;
 use crate::guest::sync::HeldLock;
 use crate::guest::sync::families::{Family, Lock, Reach};
 use crate::guest::sync::locks::ALL_LEVELS;
-use crate::guest::thread::{Held, Thread, registry};
+use crate::guest::thread::{self, Held, Thread, registry};
 use crate::guest::{report, stream};
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,6 +15,12 @@ use unrace_model::{Event, LockMode, Operation, StackId, Target, ThreadId};
 /// Holds that another thread has ended, until their own thread hears of it.
 static LOST: Spin<Vec<(ThreadId, usize)>> = Spin::new(Vec::new());
 static IS_ANY_LOST: AtomicBool = AtomicBool::new(false);
+static PASSES_LOCKS_ON: AtomicBool = AtomicBool::new(false);
+
+/// Whether a thread has unlocked another's lock. Then a holder that is stuck proves nothing.
+pub fn passes_locks_on() -> bool {
+    PASSES_LOCKS_ON.load(Relaxed)
+}
 
 fn blame(thread: &Thread, caller: Caller, operation: Operation, lock: usize, hold: Option<Event>) {
     let stack = StackId(thread.point_of_call(caller, false).0);
@@ -37,6 +43,7 @@ pub fn unlock_without_hold(
     if (thread.uses_fibers && hold.is_some()) || (lock.family == Family::Annotated && is_read) {
         return;
     }
+    PASSES_LOCKS_ON.fetch_or(hold.is_some() && !lock.checks_holder(), Relaxed);
     let operation = match condition {
         Some(condition) => Operation::Attempt(Target::Condition(stream::address(condition))),
         None => {
@@ -44,6 +51,12 @@ pub fn unlock_without_hold(
         }
     };
     blame(thread, caller, operation, lock.address, hold);
+}
+
+#[cold]
+pub fn locking_destroyed(caller: Caller, mutex: usize) {
+    let operation = Operation::Attempt(Target::Lock(stream::address(mutex), LockMode::Exclusive));
+    thread::enter(|thread| blame(thread, caller, operation, mutex, None));
 }
 
 /// A lock is destroyed or freed. Its holder may be gone, as after a `fork`, and then nothing is wrong.

@@ -1,5 +1,6 @@
 //! The interface of `<sanitizer/tsan_interface.h>`.
 
+use crate::base::spin::Spin;
 use crate::guest::caller::{Caller, entry_points};
 use crate::guest::deadlocks::misuse;
 use crate::guest::intercept::c_string;
@@ -9,6 +10,7 @@ use crate::guest::sync::{self, locks};
 use crate::guest::thread::{self, Thread, calls, local, registry};
 use crate::guest::{memory, modules};
 use crate::shadow::{Kind, Read, Write};
+use alloc::collections::BTreeSet;
 use core::ffi::c_uint;
 use unrace_model::{LockMode, Operation};
 
@@ -18,7 +20,34 @@ const TRY_LOCK: c_uint = 1 << 4;
 const TRY_LOCK_FAILED: c_uint = 1 << 5;
 const RECURSIVE_LOCK: c_uint = 1 << 6;
 const RECURSIVE_UNLOCK: c_uint = 1 << 7;
+const UNLESS_STATIC: c_uint = 1 << 8;
 const SWITCH_WITHOUT_SYNC: c_uint = 1 << 0;
+
+/// Locks that may be used after their destructor has run, while the program exits.
+static STATIC_LOCKS: Spin<BTreeSet<usize>> = Spin::new(BTreeSet::new());
+
+pub fn note_static_lock(lock: usize) {
+    thread::enter(|_| STATIC_LOCKS.lock().insert(lock));
+}
+
+/// The destruction of a static lock does not end a hold of it.
+pub fn destroy_lock(caller: Caller, lock: usize, may_be_static: bool) {
+    let lives_on = thread::enter(|thread| {
+        locks::state_of(&mut thread.objects, lock).0.is_held()
+            && (may_be_static || STATIC_LOCKS.lock().contains(&lock))
+    });
+    if lives_on == Some(false) {
+        locks::destroying(caller, lock);
+        locks::destroyed(caller, lock);
+    }
+}
+
+/// # Safety
+/// Only in the child of a `fork`, before it uses this module.
+pub unsafe fn recover_after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { STATIC_LOCKS.recover(BTreeSet::new) }
+}
 
 /// Goes one level into (`1`) or out of (`-1`) ignoring accesses, synchronisation, or both.
 pub fn ignore(accesses: i32, sync: i32) {
@@ -67,15 +96,15 @@ entry_points! { |caller|
     }
 
     fn __tsan_mutex_create(mutex: usize, flags: c_uint) {
-        if flags & LINKER_INITIALISED == 0 {
-            locks::created(caller, mutex);
+        match flags & LINKER_INITIALISED {
+            0 => locks::created(caller, mutex),
+            _ => note_static_lock(mutex),
         }
     }
 
     fn __tsan_mutex_destroy(mutex: usize, flags: c_uint) {
         if flags & LINKER_INITIALISED == 0 {
-            locks::destroying(caller, mutex);
-            locks::destroyed(caller, mutex);
+            destroy_lock(caller, mutex, flags & UNLESS_STATIC != 0);
         }
     }
 

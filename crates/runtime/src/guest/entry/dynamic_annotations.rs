@@ -1,7 +1,7 @@
 //! The older "dynamic annotations", as Abseil and Chromium write them. Each takes a file and a line
 //! first, which the stack gives better.
 
-use super::annotations::ignore;
+use super::annotations::{destroy_lock, ignore, note_static_lock};
 use crate::guest::caller::{assembly_function, entry_points};
 use crate::guest::intercept::c_string;
 use crate::guest::sync::families::Lock;
@@ -45,8 +45,10 @@ annotations! { |caller|
         locks::created(caller, lock);
     }
     AnnotateRWLockDestroy (lock: usize) {
-        locks::destroying(caller, lock);
-        locks::destroyed(caller, lock);
+        destroy_lock(caller, lock, false);
+    }
+    AnnotateRWLockCreateStatic (lock: usize) {
+        note_static_lock(lock);
     }
     // It does not say whether the lock was only tried, so it closes no cycle.
     AnnotateRWLockAcquired (lock: usize, writes: usize) {
@@ -91,7 +93,7 @@ without_effect! {
     "AnnotateFlushState" "AnnotateMemoryIsInitialized" "AnnotateMemoryIsUninitialized"
     "AnnotateMutexIsNotPHB" "AnnotateMutexIsUsedAsCondVar" "AnnotateNewMemory" "AnnotateNoOp"
     "AnnotatePCQCreate" "AnnotatePCQDestroy" "AnnotatePCQGet" "AnnotatePCQPut"
-    "AnnotatePublishMemoryRange" "AnnotateRWLockCreateStatic" "AnnotateTraceMemory"
+    "AnnotatePublishMemoryRange" "AnnotateTraceMemory"
     "AnnotateUnpublishMemoryRange" "RunningOnValgrind"
 }
 

@@ -2,7 +2,7 @@
 
 use super::{intercept, on_success};
 use crate::guest::caller::Caller;
-use crate::guest::deadlocks::waiting;
+use crate::guest::deadlocks::{misuse, waiting};
 use crate::guest::stream;
 use crate::guest::sync;
 use crate::guest::sync::families::{Lock, Reach};
@@ -43,6 +43,8 @@ fn try_to_take(caller: Caller, lock: Lock, mode: LockMode, real: impl FnOnce() -
 fn after_taking(caller: Caller, lock: Lock, taking: Taking, result: c_int) -> c_int {
     if (result == 0 || result == libc::EOWNERDEAD) && !lock.is_nested() {
         locks::locked(caller, lock, taking);
+    } else if result != 0 && lock.is_destroyed() {
+        misuse::locking_destroyed(caller, lock.address);
     }
     result
 }

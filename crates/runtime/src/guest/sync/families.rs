@@ -107,6 +107,10 @@ impl Lock {
         }
     }
 
+    pub fn is_destroyed(self) -> bool {
+        self.family == Family::Mutex && self.field(MUTEX_KIND) == u32::MAX
+    }
+
     /// Whether an unlock by another thread fails, rather than takes the lock from its holder.
     pub fn checks_holder(self) -> bool {
         self.family == Family::Mutex && {
