@@ -85,7 +85,7 @@ BUG(result_used_as_an_argument, "atomicity", "")
 
 template <int FIRST> static void use_own_items()
 {
-    for (long item = FIRST; item < 500000; item += 2)
+    for (long item = FIRST; item < 400000; item += 2)
         if (jobs.contains(item) && item % 3)
             jobs.remove(item);
 }
@@ -94,5 +94,5 @@ template <int FIRST> static void use_own_items()
 CORRECT(many_values_in_bounded_memory)
 {
     together(use_own_items<0>, use_own_items<1>);
-    expect_peak_below(150);
+    expect_peak_below(120);
 }

@@ -21,10 +21,8 @@ pub fn may_be_halves(first: &View, second: &View) -> bool {
         one.words().iter().any(|word| word.touched() & !other.word(word.address).touched() != 0)
     };
     // A loop over getters or setters may split a step. One over larger operations repeats a step.
-    let is_repetition = || {
-        first.site == second.site
-            && (first.count_writes() > 1 || common_writes(first, second).next().is_some())
-    };
+    let is_repetition =
+        || first.site == second.site && !(first.is_accessor() && second.is_accessor());
     first.closed < second.opened
         && !(first.is_partial || second.is_partial)
         && has_more(first, second)

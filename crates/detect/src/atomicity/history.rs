@@ -68,6 +68,18 @@ impl History {
         rivals
     }
 
+    /// A section that only reads one word polls a flag. These are the sections that only set it.
+    pub fn setters_of_flag(&self, poll: &View) -> impl Iterator<Item = &View> {
+        let flag = poll.only_word().filter(|word| word.written == 0);
+        flag.into_iter().flat_map(|flag| {
+            let past = self.words.get(&Address(flag.address));
+            let writers = past.into_iter().flat_map(|past| &past.writers).map(|it| &*it.view);
+            writers.filter(move |view| {
+                view.only_word().is_some_and(|set| set.written & flag.read != 0)
+            })
+        })
+    }
+
     pub fn forget(&mut self, bytes: &Range<u64>) {
         forget(&mut self.words, Address(bytes.start), bytes.end - bytes.start);
     }

@@ -2,14 +2,15 @@
 //!
 //! Two heuristics share what is gathered here: [`consistency`] and [`stale`]. Each needs two holds
 //! of a lock by one thread, and a hold by another that could come between them. Who got a lock first
-//! is luck, so "could" is judged by [`ThreadClock::firm`] order. Neither guarantees anything.
+//! is luck, so "could" is judged by [`ThreadClock::firm`] order, to which a flag that is set and
+//! polled under a lock adds. Neither guarantees anything.
 
 mod consistency;
 mod history;
 mod stale;
 mod view;
 
-use crate::{Analyser, Finding, HappensBefore, ThreadClock};
+use crate::{Analyser, Finding, HappensBefore, ThreadClock, VectorClock};
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::{rc::Rc, vec::Vec};
 use core::ops::Range;
@@ -39,6 +40,8 @@ struct Thread {
     holds: Vec<Hold>,
     recent: VecDeque<Rc<View>>,
     values: ReadValues,
+    /// What others did before they set the flags that the thread has polled.
+    told_by_flags: VectorClock,
     /// Memory that the thread has allocated, and cannot have shown to another yet.
     unpublished: VecDeque<Range<u64>>,
 }
@@ -68,6 +71,8 @@ impl Analyser for Atomicity {
             }
             Operation::Unlock(lock, _) => {
                 if let Some(section) = thread.unlock(lock, order.clock(event.thread), self.now) {
+                    let setters = self.history.setters_of_flag(&section.view);
+                    setters.for_each(|setter| setter.tell_past(&mut thread.told_by_flags));
                     judge(&mut self.history, section, found);
                 }
             }
@@ -167,7 +172,9 @@ impl Thread {
         if view.words().is_empty() {
             return None;
         }
-        view.close(self.innermost().map(|outer| &*outer), clock.firm_with_news(), now);
+        let mut firmly_after = clock.firm_with_news();
+        firmly_after.join(&self.told_by_flags);
+        view.close(self.innermost().map(|outer| &*outer), firmly_after, now);
         let view = Rc::new(view);
         self.values.remember(&view);
         let halves = self.recent.iter().filter(|first| consistency::may_be_halves(first, &view));

@@ -1,6 +1,6 @@
 //! A view: what one thread reads and writes during one hold of a lock, inner holds included.
 
-use crate::{Epoch, VectorClock};
+use crate::{Epoch, Tick, VectorClock};
 use alloc::{vec, vec::Vec};
 use core::ops::Range;
 use unrace_model::{AccessKind, Address, Event, LockMode, Operation, StackId, ThreadId};
@@ -186,8 +186,22 @@ impl View {
         self.find(address).map_or(Word { address, ..Word::default() }, |index| self.words[index])
     }
 
-    pub fn count_writes(&self) -> usize {
-        self.accesses.iter().filter(|access| access.writes).count()
+    /// Whether it updates nothing, and makes one write at most.
+    pub fn is_accessor(&self) -> bool {
+        self.words.iter().all(|word| word.read & word.written == 0)
+            && self.accesses.iter().filter(|access| access.writes).count() <= 1
+    }
+
+    /// The word, if it touches no other and is no part of a larger section.
+    pub fn only_word(&self) -> Option<Word> {
+        (self.words.len() == 1 && self.kept.is_empty()).then(|| self.words[0])
+    }
+
+    /// Adds what comes before this view, but not the view itself.
+    pub fn tell_past(&self, clock: &mut VectorClock) {
+        let before = Tick(self.epoch.tick.0 - 1).max(clock.get(self.epoch.slot));
+        clock.join(&self.firmly_after);
+        clock.set(Epoch { tick: before, ..self.epoch });
     }
 
     /// What it costs to keep, in words.

@@ -98,6 +98,29 @@ fn a_check_that_is_made_again_after_a_wait_is_no_half() {
 }
 
 #[test]
+fn a_polled_flag_orders_what_came_before_it_was_set() {
+    let [set, poll] = [write(Z), read(Z)].map(|step| locked(&[step]));
+    assert_eq!(
+        start().feed(2, &write_both()).feed(2, &set).feed(1, &poll).feed(1, &read_halves()).found(),
+        NOTHING
+    );
+    assert_eq!(
+        start().feed(2, &set).feed(2, &write_both()).feed(1, &poll).feed(1, &read_halves()).found(),
+        TORN
+    );
+    assert_eq!(found(&[locked(&[read(X)]), write_back()].concat(), &locked(&[write(X)])), STALE);
+}
+
+#[test]
+fn a_loop_over_getters_splits_a_step_but_one_over_updates_does_not() {
+    let in_loop = |step: fn(u64) -> Steps| {
+        start().feed(1, &locked(&step(X))).feed(1, &locked(&step(Y))).feed(2, &write_both()).found()
+    };
+    assert_eq!(in_loop(|address| vec![read(address)]), TORN);
+    assert_eq!(in_loop(|address| update(address).into()), NOTHING);
+}
+
+#[test]
 fn a_thread_that_is_started_and_joined_between_two_sections_splits_nothing() {
     for last in [read(Y), write(X)] {
         let mut run = start();
