@@ -16,7 +16,7 @@ pub struct Report {
     pub incomplete: Vec<Incomplete>,
     /// The paths of loaded modules that were built without instrumentation.
     pub unwatched: Vec<String>,
-    /// The kinds of bug that were looked for, besides hangs and misuse.
+    /// The kinds of bug that were looked for.
     pub sought: Vec<&'static str>,
     /// Empty unless runs differ by their seeds.
     pub failed_runs: Vec<FailedRuns>,

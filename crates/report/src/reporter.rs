@@ -72,9 +72,7 @@ impl Reporter {
         self.run.seed = shows_seeds.then_some(settings.seed);
         self.log.begin_run(self.run.seed);
         self.stats.seed = self.stats.seed.or(self.run.seed);
-        let sought = [(AnalyserName::FastTrack, "data race"), (AnalyserName::Goodlock, "deadlock")];
-        let sought = sought.into_iter().filter(|(analyser, _)| settings.detects(*analyser));
-        self.sought = sought.map(|(_, bug)| bug).collect();
+        self.sought = sought(settings);
     }
 
     /// Before any process starts.
@@ -314,6 +312,28 @@ impl Reporter {
             0 => Answer::Continue,
             _ => Answer::FailAtExit(code),
         }
+    }
+}
+
+/// What a clean run may claim. Hangs and misuse are named only if nothing else was looked for.
+fn sought(settings: &unrace_model::Settings) -> Vec<&'static str> {
+    use AnalyserName::{AtomRace, Atomicity, FastTrack, Goodlock};
+    let kinds = [
+        (settings.detects(FastTrack), "data race"),
+        (settings.detects(AtomRace) && !settings.detects(FastTrack), "simultaneous conflict"),
+        (
+            settings.detects(Goodlock),
+            if settings.lets_hang { "lock-order inversion" } else { "deadlock" },
+        ),
+        (settings.detects(Atomicity), "atomicity violation"),
+        (!settings.contracts.is_empty(), "broken contract"),
+    ];
+    let sought: Vec<_> =
+        kinds.into_iter().filter_map(|(is_on, kind)| is_on.then_some(kind)).collect();
+    match (sought.is_empty(), settings.lets_hang) {
+        (false, _) => sought,
+        (true, false) => vec!["hang", "lock misuse"],
+        (true, true) => vec!["lock misuse"],
     }
 }
 

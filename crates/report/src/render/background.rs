@@ -15,7 +15,7 @@ fn explained(finding: &Finding) -> impl Iterator<Item = &Place> {
 /// Each stack under its heading.
 pub fn stacks(finding: &Finding) -> Vec<(String, &Stack)> {
     let names = Names::of(finding);
-    let mut stacks = Groups::<_, ()>::default();
+    let mut stacks = Groups::<(String, &Stack), ()>::default();
     for place in explained(finding) {
         let (block, noun, verb) = match &place.location.memory {
             Memory::Heap(block) => (block, "heap block", "allocated"),
@@ -23,6 +23,10 @@ pub fn stacks(finding: &Finding) -> Vec<(String, &Stack)> {
             _ => continue,
         };
         let Block { size, offset, type_name, allocated } = block;
+        // One element of an array explains the others.
+        if stacks.all.iter().any(|((_, known), ())| *known == &allocated.stack) {
+            continue;
+        }
         let holds = type_name.as_ref().map(|name| format!(" (`{name}`)")).unwrap_or_default();
         let heading = format!(
             "{} is at offset {offset} in a {noun} of {}{holds}, {verb} by {}",

@@ -2,7 +2,7 @@
 
 use super::palette::neutralise;
 use super::{Text, wording};
-use crate::{Event, Place, Target};
+use crate::{Event, Memory, Place, Target};
 use unrace_model::LogEntry;
 
 pub const LOG_HEADING: &str =
@@ -19,7 +19,14 @@ impl Text {
             }
             Some(Target::Function { name, arguments }) => wording::call(name, arguments),
             target => match target.as_ref().and_then(Target::place) {
-                Some(place) => place.name.clone().unwrap_or_else(|| address(place)),
+                Some(place) => match (&place.name, &place.location.memory) {
+                    // A block is named after its type, which others have too.
+                    (Some(name), Memory::Heap(_) | Memory::Mapping(_)) => {
+                        format!("{name} at {}", address(place))
+                    }
+                    (Some(name), _) => name.clone(),
+                    (None, _) => address(place),
+                },
                 None => String::new(),
             },
         };

@@ -14,8 +14,20 @@ pub struct Passage<'a> {
     pub stack: &'a Stack,
     /// The first of the threads.
     pub thread: ThreadId,
-    /// A thread that has ended needs no stack.
-    pub is_ending: bool,
+    pub detail: Detail,
+}
+
+/// How much the text shows of a stack.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// It starts where the user's code called the library.
+    Calls,
+    /// The same, with the source of that call.
+    Source,
+    /// The source, and the frames inside the library too, which say what an access was for.
+    Everything,
+    /// As `Source`, but a thread that has ended need not have a stack.
+    Ending,
 }
 
 pub fn passages(finding: &Finding) -> Vec<Passage<'_>> {
@@ -44,7 +56,13 @@ pub fn passages(finding: &Finding) -> Vec<Passage<'_>> {
             headings: vec![capitalised(&heading)],
             stack: &event.stack,
             thread: event.thread,
-            is_ending: event.action == Action::Exit,
+            detail: match event.action {
+                Action::Exit => Detail::Ending,
+                Action::Hold | Action::Lock | Action::Unlock | Action::Destroy | Action::Wait => {
+                    Detail::Source
+                }
+                _ => Detail::Everything,
+            },
         }
     };
     events.iter().enumerate().map(passage).collect()
@@ -135,7 +153,7 @@ pub fn standstill<'a>(names: &Names, events: &'a [Event]) -> Vec<Passage<'a>> {
             let count: usize = others.iter().map(|(_, threads)| threads.len()).sum();
             headings.push(format!("... and the like for {}", counted(count as u64, "more thread")));
         }
-        Passage { headings, stack, thread: shown[0].1[0], is_ending: false }
+        Passage { headings, stack, thread: shown[0].1[0], detail: Detail::Source }
     };
     stacks.all.into_iter().map(passage).collect()
 }

@@ -80,9 +80,8 @@ fn headline(report: &Report, palette: Palette) -> String {
         }
         Verdict::Incomplete => (Role::Warning, "nothing found, but the run is incomplete".into()),
         Verdict::Clean => {
-            let always = ["hang", "lock misuse"];
-            let sought = if report.sought.is_empty() { &always[..] } else { &report.sought };
-            let sought = listed(sought.iter().map(|&bug| bug.to_owned()), usize::MAX, "or");
+            let sought = report.sought.iter().map(|&bug| bug.to_owned());
+            let sought = listed(sought, usize::MAX, "or");
             (Role::Success, format!("no {sought} found"))
         }
     };

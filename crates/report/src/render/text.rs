@@ -3,7 +3,7 @@
 use super::background;
 use super::palette::{Palette, Role};
 use super::snippet::snippet;
-use super::story::{self, Passage};
+use super::story::{self, Detail, Passage};
 use super::wording::{self, Names, capitalised, counted};
 use crate::source::Sources;
 use crate::system::file_name;
@@ -79,37 +79,33 @@ impl Text {
     }
 
     fn passages(&mut self, passages: &[Passage], palette: Palette) -> Vec<Paragraph> {
-        let paragraph = |Passage { headings, stack, is_ending, .. }: &Passage| {
+        let paragraph = |Passage { headings, stack, detail, .. }: &Passage| {
             let headings = headings.iter().map(|heading| palette.paint(Role::Heading, heading));
             let heading = headings.collect::<Vec<_>>().join(".\n  ");
-            match *is_ending && stack.frames.is_empty() {
-                true => vec![format!("  {heading}.")],
-                false => self.stack(&heading, stack, true, palette),
-            }
+            self.stack(&heading, stack, *detail, palette)
         };
         passages.iter().map(paragraph).collect()
     }
 
     fn background(&mut self, stacks: &[(String, &Stack)], palette: Palette) -> Vec<Paragraph> {
         let paragraph = |(heading, stack): &(String, &Stack)| {
-            self.stack(&palette.paint(Role::Plain, heading), stack, false, palette)
+            self.stack(&palette.paint(Role::Plain, heading), stack, Detail::Calls, palette)
         };
         stacks.iter().map(paragraph).collect()
     }
 
-    /// An access is shown with its source and every frame. Other stacks start where the user's code
-    /// called the library.
     fn stack(
         &mut self,
         heading: &str,
         stack: &Stack,
-        is_access: bool,
+        detail: Detail,
         palette: Palette,
     ) -> Vec<String> {
         let Some(site) = stack.site_index() else {
-            return vec![format!("  {heading}, at an unknown place.")];
+            let place = if detail == Detail::Ending { "" } else { ", at an unknown place" };
+            return vec![format!("  {heading}{place}.")];
         };
-        let first = if is_access { 0 } else { site.saturating_sub(1) };
+        let first = if detail == Detail::Everything { 0 } else { site.saturating_sub(1) };
         let last_own = stack.frames.iter().rposition(|frame| !frame.system);
         let end = last_own.map_or(stack.frames.len(), |last| last + 1);
         let faint = |text: String| format!("    {}", palette.paint(Role::Faint, &text));
@@ -119,7 +115,7 @@ impl Text {
         for recursion in stack.frames[first..end].chunk_by(PartialEq::eq) {
             let frame = &recursion[0];
             lines.push(format!("    {}", self.frame(frame, palette)));
-            if is_access
+            if detail != Detail::Calls
                 && index == site
                 && let (Some(file), Some(line)) = (&frame.file, frame.line)
             {

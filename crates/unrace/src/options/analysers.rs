@@ -5,7 +5,7 @@ use unrace_model::{AnalyserName, Settings};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Analysis")]
 pub struct AnalyserOptions {
-    /// The analysers to run, separated by commas (hangs and misuse of locks are always reported)
+    /// The analysers to run, separated by commas (hangs and misuse of locks need none)
     #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
     #[arg(default_value = "fasttrack,goodlock")]
     pub detect: Vec<Analyser>,

@@ -187,9 +187,14 @@ fn a_hang_ends_the_process_and_never_with_success() {
 #[test]
 fn the_clean_line_names_only_what_was_looked_for() {
     let project = Project::with("quiet.c");
-    for (analysers, line) in
-        [("fasttrack", "no data race found"), ("goodlock", "no deadlock found")]
-    {
-        project.run(&["--detect", analysers, "--", "./quiet"]).expect_text(line);
+    for (options, bugs) in [
+        ("--detect fasttrack,atomrace", "data race"),
+        ("--detect atomrace,atomicity", "simultaneous conflict or atomicity violation"),
+        ("--detect goodlock", "deadlock"),
+        ("--detect goodlock --let-hang", "lock-order inversion"),
+        ("--detect statistics", "hang or lock misuse"),
+    ] {
+        let words: Vec<_> = options.split(' ').chain(["--", "./quiet"]).collect();
+        project.run(&words).expect_text(&format!("unrace: no {bugs} found\n"));
     }
 }
