@@ -29,6 +29,9 @@ lint:
 	for compiler in gcc clang-22; do for source in examples/*.c; do \
 	    $$compiler -O2 -Wall -Wextra -Werror -c $$source -o /dev/null || exit; \
 	done; done
+	for source in examples/plugins/*.c; do \
+	    gcc -O2 -Wall -Wextra -Werror -fgnu-tm -Iinclude -c $$source -o /dev/null || exit; \
+	done
 	$(BENCH) lint
 
 test: lint

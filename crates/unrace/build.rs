@@ -11,7 +11,7 @@ const INTERCEPTOR: &str = "__unrace_export_";
 const OWN: &str = "__unrace_own_";
 
 fn main() {
-    for input in ["../detect", "../model", "../runtime", "../../Cargo.toml"] {
+    for input in ["../detect", "../model", "../plugin", "../runtime", "../../Cargo.toml"] {
         println!("cargo::rerun-if-changed={input}");
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));

@@ -5,7 +5,9 @@
 
 use crate::{Analyser, Finding, HappensBefore, Note};
 use alloc::{collections::VecDeque, format, string::String};
-use unrace_model::{AtomicEffect, Event, LockMode, MemoryOrder, Operation, Target};
+use unrace_model::{
+    AtomicEffect, Event, LockMode, MemoryOrder, Operation, Target, TransactionStep,
+};
 
 #[derive(Default)]
 pub struct EventLog(VecDeque<Event>);
@@ -49,6 +51,10 @@ pub fn word(operation: Operation) -> &'static str {
         Operation::Acquire(_) => "acquire",
         Operation::Call { .. } => "call",
         Operation::Return { .. } => "return",
+        Operation::Transaction(TransactionStep::Start) => "begin",
+        Operation::Transaction(TransactionStep::Commit) => "commit",
+        Operation::Transaction(TransactionStep::Abort) => "abort",
+        Operation::Transaction(TransactionStep::Cancel) => "cancel",
     }
 }
 

@@ -68,6 +68,18 @@ pub enum Operation {
         function: FunctionId,
         result: Option<u64>,
     },
+    Transaction(TransactionStep),
+}
+
+/// Of transactional memory. Each start is ended by one of the others, innermost first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransactionStep {
+    Start,
+    Commit,
+    /// Rolled back, to be tried again.
+    Abort,
+    /// Rolled back for good, as the program asked.
+    Cancel,
 }
 
 /// What a thread synchronises with.

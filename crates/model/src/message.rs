@@ -20,6 +20,7 @@ pub enum Body {
     Gap(Gap),
     /// A program that started its own reporter is about to exit, and waits for the summary.
     Exiting,
+    Plugin(crate::PluginMessage),
     /// A question: where are these functions in the modules that are loaded?
     FindFunctions {
         functions: Vec<crate::WantedFunction>,

@@ -19,6 +19,7 @@ pub struct Settings {
     /// The functions whose calls are events.
     pub functions: Vec<crate::WantedFunction>,
     pub contracts: Vec<crate::Contract>,
+    pub plugins: Vec<crate::PluginFile>,
 }
 
 /// Only some code is watched: see [`crate::Question::IsWatched`].
@@ -52,6 +53,7 @@ impl Default for Settings {
             filters: None,
             functions: Vec::new(),
             contracts: Vec::new(),
+            plugins: Vec::new(),
         }
     }
 }

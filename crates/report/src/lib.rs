@@ -15,6 +15,7 @@ mod event_log;
 mod finding;
 mod merge;
 mod narrowing;
+mod plugins;
 pub mod render;
 mod report;
 mod reporter;

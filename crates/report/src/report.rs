@@ -83,6 +83,8 @@ pub enum Incomplete {
         function: String,
         cause: String,
     },
+    /// What follows "a plug-in" in the sentence.
+    PluginFailed(String),
     /// A process came with options or suppressions that cannot be used.
     BadOptions,
 }
@@ -98,6 +100,7 @@ impl Incomplete {
             Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
             Self::Gap(Gap::TooManyContractValues) => "too-many-contract-values",
             Self::Gap(Gap::CodeIsSealed) | Self::UnseenCalls { .. } => "unseen-calls",
+            Self::PluginFailed(_) => "plugin-failed",
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
             Self::StillRunning(_) => "still-running",
@@ -146,6 +149,7 @@ impl fmt::Display for Incomplete {
                 "calls were not seen, because the system does not let the program change its own \
                  code. Allow memory that is both writable and executable"
             ),
+            Self::PluginFailed(how) => write!(out, "a plug-in {how}"),
             Self::UnseenCalls { function, cause } => {
                 write!(out, "calls of `{function}` may have gone unseen: {cause}")
             }

@@ -19,7 +19,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 use unrace_model::channel::{Answer, Record};
-use unrace_model::{AnalyserName, Body, Message, ModuleSites, Process, ProcessId, RawFinding};
+use unrace_model::{
+    AnalyserName, Body, Message, ModuleSites, PluginMessage, Process, ProcessId, RawFinding,
+};
 
 #[derive(Default)]
 pub struct Reporter {
@@ -108,7 +110,8 @@ impl Reporter {
         if message.body != Body::EventLog {
             self.note_process(process);
         }
-        let settings = self.settings.read(process).map_err(|error| self.refuse(error));
+        let settings =
+            self.settings.read(process).map_err(|error| self.refuse(error, Incomplete::BadOptions));
         let is_refused = settings.is_err();
         let answer = match &message.body {
             Body::Finding(raw) => self.report(raw, process, &settings.unwrap_or_default(), record),
@@ -117,6 +120,7 @@ impl Reporter {
                 record.set_reply(&self.calls.find(functions, modules, process, symbols));
                 Answer::Continue
             }
+            Body::Plugin(message) => self.serve_plugin(message, process, record),
             Body::Gap(gap) => {
                 self.note(Incomplete::Gap(*gap));
                 Answer::Continue
@@ -268,11 +272,32 @@ impl Reporter {
         self.unwatched.extend(paths.filter(|path| !path.is_empty() && !is_runtime_library(path)));
     }
 
-    fn refuse(&mut self, error: InputError) {
+    fn serve_plugin(
+        &mut self,
+        message: &PluginMessage,
+        process: &Process,
+        record: Record,
+    ) -> Answer {
+        match crate::plugins::serve(message, process, record, &mut self.resolver) {
+            Ok(reason) => {
+                reason.into_iter().for_each(|reason| self.note(reason));
+                Answer::Continue
+            }
+            Err(error) => {
+                self.refuse(
+                    error,
+                    Incomplete::PluginFailed("cannot start: see the error above".into()),
+                );
+                Answer::Halt(status::USAGE)
+            }
+        }
+    }
+
+    fn refuse(&mut self, error: InputError, reason: Incomplete) {
         if !self.errors.contains(&error) {
             Console::Stderr.error(&error);
             self.errors.push(error);
-            self.note(Incomplete::BadOptions);
+            self.note(reason);
         }
     }
 

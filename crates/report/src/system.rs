@@ -13,6 +13,7 @@ pub fn is_runtime_library(path: &str) -> bool {
         "libc++abi",
         "libdl",
         "libgcc_s",
+        "libitm",
         "libm",
         "libmvec",
         "libpthread",

@@ -37,6 +37,8 @@ enum Command {
     /// Run a program and report its concurrency bugs
     #[command(override_usage = "unrace run [OPTIONS] -- PROGRAM [ARGS]...", after_help = EXIT_STATUSES)]
     Run(Box<commands::run::Arguments>),
+    /// Print the C header for writing a plug-in, unrace_plugin.h
+    PluginHeader,
     #[command(name = "__report", hide = true)]
     Report(commands::report::Arguments),
 }
@@ -55,6 +57,7 @@ fn execute() -> Result<ExitCode, Failure> {
     match &CommandLine::parse_from(words).command {
         Command::Cc | Command::Cxx => Err(Failure::Usage("`cc` or `c++` must come first".into())),
         Command::Run(arguments) => commands::run::run(arguments),
+        Command::PluginHeader => commands::plugin_header::run(),
         Command::Report(arguments) => commands::report::run(arguments),
     }
 }

@@ -19,5 +19,6 @@ pub use console::Console;
 pub use json::json;
 pub(crate) use log::LOG_HEADING;
 pub use palette::Palette;
+pub(crate) use palette::Role;
 pub use sarif::sarif;
 pub use text::Text;

@@ -21,7 +21,7 @@ pub enum Role {
 }
 
 impl Palette {
-    pub(super) fn paint(self, role: Role, text: &str) -> String {
+    pub(crate) fn paint(self, role: Role, text: &str) -> String {
         let style = match role {
             _ if self == Self::Plain => Style::new(),
             Role::Plain => Style::new(),

@@ -75,6 +75,10 @@ impl Resolver {
         move |raw| view.events(std::slice::from_ref(raw)).remove(0)
     }
 
+    pub fn stack(&mut self, raw: &RawStack, process: &Process) -> Stack {
+        self.view(process).stack(raw)
+    }
+
     fn view<'a>(&'a mut self, process: &'a Process) -> View<'a> {
         View {
             symbols: &mut self.symbols,

@@ -186,6 +186,11 @@ impl SymbolTable {
         self.entries.iter().filter(|entry| entry.is_code).map(|entry| self.symbol(entry))
     }
 
+    pub fn variables(&self) -> impl Iterator<Item = Symbol<'_>> {
+        let is_global = |entry: &&Entry| !entry.is_code && entry.space == Space::Module;
+        self.entries.iter().filter(is_global).map(|entry| self.symbol(entry))
+    }
+
     fn symbol(&self, entry: &Entry) -> Symbol<'_> {
         let name = String::from_utf8_lossy(&self.file.0[entry.name.clone()]);
         Symbol { name, address: entry.address, size: entry.size }

@@ -6,6 +6,7 @@ mod dwarf;
 mod elf;
 mod fields;
 mod functions;
+mod globals;
 mod heap;
 mod image;
 mod index;

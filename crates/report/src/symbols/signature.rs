@@ -3,7 +3,7 @@
 
 use super::die::{Die, LONGEST_CHAIN};
 use gimli::{DwAte, DwCc};
-use unrace_model::{Home, Passed, Signature};
+use unrace_model::{Home, NumberKind, Passed, Signature};
 
 const INTEGER_REGISTERS: u8 = 6;
 const VECTOR_REGISTERS: u8 = 8;
@@ -107,7 +107,8 @@ impl Taken {
 fn shape(type_: &Die) -> Option<Shape> {
     let type_ = type_.bare();
     let size = u64::from(u32::try_from(size_of_value(&type_)?).ok()?);
-    let mut shape = Shape { size, alignment: 1, is_signed: is_signed(&type_), ..Shape::default() };
+    let is_signed = number_kind(&type_) == Some(NumberKind::Signed);
+    let mut shape = Shape { size, alignment: 1, is_signed, ..Shape::default() };
     let mut is_misaligned = false;
     visit_scalars(&type_, 0, LONGEST_CHAIN, &mut |scalar, offset, size| {
         let is_complex = encoding(scalar) == Some(gimli::DW_ATE_complex_float);
@@ -216,10 +217,15 @@ fn is_trivial_for_calls(class: &Die) -> bool {
         && !destructors.chain(copiers).any(is_provided)
 }
 
-fn is_signed(type_: &Die) -> bool {
+pub fn number_kind(type_: &Die) -> Option<NumberKind> {
     let underlying = type_.type_().filter(|_| type_.tag() == gimli::DW_TAG_enumeration_type);
-    let encoding = encoding(&underlying.map_or(type_.clone(), |type_| type_.bare()));
-    matches!(encoding, Some(gimli::DW_ATE_signed | gimli::DW_ATE_signed_char))
+    match encoding(&underlying.map_or(type_.clone(), |type_| type_.bare())) {
+        Some(gimli::DW_ATE_signed | gimli::DW_ATE_signed_char) => Some(NumberKind::Signed),
+        Some(gimli::DW_ATE_float) => Some(NumberKind::Float),
+        Some(gimli::DW_ATE_complex_float) => None,
+        Some(_) => Some(NumberKind::Unsigned),
+        None => type_.is_pointer().then_some(NumberKind::Unsigned),
+    }
 }
 
 fn encoding(type_: &Die) -> Option<DwAte> {

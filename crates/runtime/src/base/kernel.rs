@@ -172,6 +172,25 @@ pub fn is_readable(start: usize, size: usize) -> bool {
     pages.all(|page| probe(page) == -(libc::EINVAL as isize))
 }
 
+/// Copies from memory that another thread may unmap at any moment.
+///
+/// # Safety
+/// `size` bytes at `to` must be writable.
+pub unsafe fn copy_if_readable(from: usize, to: *mut u8, size: usize) -> bool {
+    let (local, remote) = ([to.expose_provenance(), size], [from, size]);
+    let (local, remote) = (local.as_ptr() as usize, remote.as_ptr() as usize);
+    // SAFETY: the caller's promise; the rest is checked, by the kernel or by us.
+    unsafe {
+        let copied = call(libc::SYS_process_vm_readv, [thread_id() as usize, local, 1, remote, 1]);
+        // Some containers do not offer the call.
+        if matches!(-copied as c_int, libc::ENOSYS | libc::EPERM) && is_readable(from, size) {
+            to.copy_from(from as *const u8, size);
+            return true;
+        }
+        copied == size as isize
+    }
+}
+
 pub fn close(file: c_int) {
     // SAFETY: touches no memory.
     unsafe { call(libc::SYS_close, [file as usize]) };

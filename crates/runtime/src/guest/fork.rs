@@ -90,6 +90,7 @@ unsafe fn in_parent() {
 
 unsafe fn in_child() {
     local().deferred_signals.set(0);
+    super::entry::transactions::forget_other_threads();
     // SAFETY: this is the child, and it has not used the runtime yet.
     unsafe {
         heap::GENERAL.recover_after_fork();

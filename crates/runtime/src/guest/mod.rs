@@ -14,6 +14,7 @@ mod intercept;
 mod memory;
 mod modules;
 mod noise;
+mod plugins;
 mod regions;
 mod report;
 mod settings;

@@ -220,6 +220,10 @@ unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, survey: *mut
         let headers = core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into());
         (headers, CStr::from_ptr(info.dlpi_name).to_bytes())
     };
+    // A plug-in is no part of the program.
+    if super::plugins::has_path(name) {
+        return 0;
+    }
     let of_type = |wanted| headers.iter().filter(move |header| header.p_type == wanted);
     let is_executable = survey.found.is_empty();
     let bias = info.dlpi_addr;

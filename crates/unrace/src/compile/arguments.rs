@@ -25,6 +25,8 @@ pub struct Request {
     pub arguments: Vec<OsString>,
     /// False after `-fno-sanitize=thread`.
     pub instrument: bool,
+    /// After `-funrace-every-access`: no check is dropped because another stands in for it.
+    pub checks_every_access: bool,
     /// clang's options for what not to instrument, which its driver drops unless it knows a sanitizer.
     pub ignore_lists: Vec<OsString>,
     /// Why no code can be built with these arguments. Questions to the driver are still answered.
@@ -53,6 +55,10 @@ impl Request {
                         if flag.ends_with("atomics") { "atomics" } else { "memory-accesses" };
                     let option = format!("-tsan-instrument-{what}=0");
                     request.ignore_lists.extend(["-mllvm".into(), option.into()]);
+                    continue;
+                }
+                ("-funrace-every-access", _) => {
+                    request.checks_every_access = true;
                     continue;
                 }
                 _ if DROPPED_PREFIXES.split(' ').any(|prefix| text.starts_with(prefix)) => continue,

@@ -145,6 +145,9 @@ impl Session<'_> {
         if has(&arguments, "x86-64") && !has(&arguments, "+cx16") {
             arguments.extend(WIDE_ATOMICS.iter().map(OsString::from));
         }
+        if self.request.checks_every_access {
+            arguments.extend(["-mllvm", "-tsan-instrument-read-before-write"].map(OsString::from));
+        }
         arguments.extend_from_slice(&self.request.ignore_lists);
         if let Some(folder) =
             value(&arguments, "-resource-dir").map(Path::new).and_then(header::substitute)
@@ -173,6 +176,7 @@ impl Session<'_> {
         let level = arguments.iter().rfind(|word| word.as_bytes().starts_with(b"-O"));
         let options = ir::Options {
             inline: level.is_some_and(|level| level != "-O0"),
+            checks_every_access: self.request.checks_every_access,
             add_fields_of_locals: self.major < SEES_FIELDS_OF_LOCALS,
         };
         let text = fs::read(&module).map_err(|error| cannot("read", &module, error))?;

@@ -9,13 +9,16 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Output, Stdio};
 
 use super::arguments::Request;
+use super::assembly::transactions;
 use super::compiler::Compiler;
 use super::process::{self, Scratch};
 use super::{Failure, Result, assembly, cannot, has, header, link, own_path, value_index};
 
-/// The hidden subcommand. It is followed by [`INSTRUMENT`] or `plain`, and the tool's command line.
+/// The hidden subcommand. It is followed by one of the modes below, and the tool's command line.
 pub const HOOK: &str = "__gcc-tool";
+const PLAIN: &str = "plain";
 const INSTRUMENT: &str = "instrument";
+const EVERY_ACCESS: &str = "every-access";
 
 const FLAGS: &[&str] = &[
     "-fsanitize=thread",
@@ -68,7 +71,8 @@ pub fn drive(compiler: &Compiler, request: &Request, scratch: &Scratch) -> Resul
         // gcc splits the value at commas, and has no way to quote one.
         wrapper = format!("/proc/{}/exe", std::process::id()).into();
     }
-    wrapper.push(format!(",{HOOK},{}", if request.instrument { INSTRUMENT } else { "plain" }));
+    let watched = if request.checks_every_access { EVERY_ACCESS } else { INSTRUMENT };
+    wrapper.push(format!(",{HOOK},{}", if request.instrument { watched } else { PLAIN }));
     let mut arguments = vec!["-wrapper".into(), wrapper];
     arguments.extend(request.with_debug_information());
     compiler.run(&arguments, scratch)
@@ -79,7 +83,9 @@ pub fn run_tool(words: &[OsString]) -> Result<ExitStatus> {
         return Err(Failure::Usage(format!("`{HOOK}` is for gcc to call: use `unrace cc`")));
     };
     match Path::new(tool).file_name().and_then(OsStr::to_str) {
-        Some("cc1" | "cc1plus") if mode == INSTRUMENT => compile(tool, arguments.to_vec()),
+        Some("cc1" | "cc1plus") if mode != PLAIN => {
+            compile(tool, arguments.to_vec(), mode == EVERY_ACCESS)
+        }
         Some("collect2" | "ld") => link::run(tool, arguments, &Scratch::new()?),
         _ => Err(become_tool(tool, arguments)),
     }
@@ -89,10 +95,23 @@ fn become_tool(tool: &OsStr, arguments: &[OsString]) -> Failure {
     cannot("run", tool, Command::new(tool).args(arguments).exec())
 }
 
-fn compile(tool: &OsStr, mut arguments: Vec<OsString>) -> Result<ExitStatus> {
+fn compile(
+    tool: &OsStr,
+    mut arguments: Vec<OsString>,
+    checks_every_access: bool,
+) -> Result<ExitStatus> {
+    let level = arguments.iter().rfind(|word| word.as_bytes().starts_with(b"-O"));
+    let is_optimised = level.is_some_and(|level| level != "-O0");
+    let has_transactions = has(&arguments, "-fgnu-tm");
+    let options = assembly::Options { checks_every_access, has_transactions, is_optimised };
     arguments.extend(FLAGS.iter().map(OsString::from));
-    arguments.extend(KEPT_AS_CALLS.split(' ').map(|name| format!("-fno-builtin-{name}").into()));
-    if !has(&arguments, "-lang-asm") && !has(&arguments, "-traditional-cpp") {
+    let kept = KEPT_AS_CALLS
+        .split(' ')
+        .filter(|name| !(has_transactions && transactions::TRANSFERS.contains(name)));
+    arguments.extend(kept.map(|name| format!("-fno-builtin-{name}").into()));
+    if has_transactions {
+        arguments.extend(transactions::FLAGS.iter().map(OsString::from));
+    } else if !has(&arguments, "-lang-asm") && !has(&arguments, "-traditional-cpp") {
         arguments.extend(MACROS.iter().map(OsString::from));
     }
     if let Some(folder) =
@@ -115,7 +134,7 @@ fn compile(tool: &OsStr, mut arguments: Vec<OsString>) -> Result<ExitStatus> {
     if status.success() {
         // `--help` and `--version` come this way too, and write no file.
         let compiled = if is_stream { stdout } else { fs::read(&output).unwrap_or_default() };
-        let written = match assembly::rewrite(&compiled) {
+        let written = match assembly::rewrite(&compiled, options) {
             nothing if nothing.is_empty() => Ok(()),
             rewritten if to_stdout => io::stdout().write_all(&rewritten),
             rewritten => fs::write(&output, rewritten),

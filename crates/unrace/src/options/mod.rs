@@ -5,6 +5,7 @@ mod config;
 mod contracts;
 mod filters;
 mod noise;
+mod plugins;
 mod reports;
 mod runs;
 
@@ -24,6 +25,8 @@ pub struct Options {
     pub analysers: analysers::AnalyserOptions,
     #[command(flatten)]
     pub contracts: contracts::ContractOptions,
+    #[command(flatten)]
+    pub plugins: plugins::PluginOptions,
     #[command(flatten)]
     pub filters: filters::FilterOptions,
     #[command(flatten)]
@@ -45,6 +48,7 @@ impl Options {
         self.contracts.apply(&mut settings)?;
         self.noise.apply(&mut settings);
         self.reports.apply(&mut settings);
+        self.plugins.apply(&mut settings)?;
         Ok(settings)
     }
 
@@ -64,6 +68,7 @@ impl Options {
             .flatten()
             .chain(&self.config.config)
             .cloned()
+            .chain(self.plugins.files())
             .collect()
     }
 }

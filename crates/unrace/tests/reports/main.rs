@@ -1,5 +1,6 @@
 //! What a user sees of `unrace run`, and of a watched program that is started directly.
 
+mod calls;
 mod config;
 mod contracts;
 mod direct;
@@ -9,6 +10,8 @@ mod kinds;
 mod narrowing;
 mod noise;
 mod options;
+mod plugin_examples;
+mod plugins;
 mod process;
 mod protocol;
 mod runs;

@@ -2,7 +2,7 @@
 
 use crate::guest::caller::{Caller, assembly_function, entry_points};
 use crate::guest::thread::calls;
-use crate::guest::{functions, memory, modules, report};
+use crate::guest::{functions, memory, modules, plugins, report};
 use crate::shadow::{Read, Write};
 use crate::sites::Deed;
 
@@ -65,6 +65,7 @@ entry_points! { |caller|
     fn __tsan_init() {
         modules::catch_up();
         report::announce_start();
+        plugins::load();
         functions::catch_up();
     }
 

@@ -5,3 +5,4 @@ mod accesses;
 pub mod annotations;
 mod atomics;
 mod dynamic_annotations;
+pub mod transactions;

@@ -11,13 +11,15 @@ pub use trampoline::{OpenCalls, abandon_calls};
 use super::{modules, report, settings, stream, thread};
 use crate::sites::{self, Node, SiteId};
 use alloc::{boxed::Box, vec::Vec};
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU64};
 use unrace_model::abi::ENTRY_NOP;
-use unrace_model::{Body, FunctionEntry, FunctionId, Gap, RawTarget};
+use unrace_model::{Body, FunctionEntry, FunctionId, Gap, RawTarget, WantedFunction};
 
 /// The [`modules::generation`] whose functions have been patched.
 static GENERATION: AtomicU64 = AtomicU64::new(0);
+/// Those of the settings and then those of plug-ins, if these want any.
+static WANTED: AtomicPtr<Vec<WantedFunction>> = AtomicPtr::new(core::ptr::null_mut());
 static NEWEST_HOOK: AtomicPtr<Hook> = AtomicPtr::new(core::ptr::null_mut());
 
 /// A patched function. It outlives its module, because old events may still be reported.
@@ -46,18 +48,36 @@ impl Hook {
     }
 }
 
+fn wanted() -> &'static [WantedFunction] {
+    // SAFETY: no list is ever freed.
+    unsafe { WANTED.load(Acquire).as_ref() }.unwrap_or(&settings::get().functions)
+}
+
+/// For a plug-in. Nothing if the name is new, and watched code has begun to run.
+pub fn want(function: WantedFunction) -> Option<FunctionId> {
+    let known = wanted().iter().position(|other| other.name == function.name);
+    let add = || {
+        let longer = [wanted(), &[function]].concat();
+        WANTED.store(Box::into_raw(Box::new(longer)), Release);
+        wanted().len() - 1
+    };
+    known
+        .or_else(|| (GENERATION.load(Relaxed) == 0).then(add))
+        .map(|index| FunctionId(index as u32))
+}
+
 /// Before the code of new modules runs. The loader lets no module go meanwhile.
 pub fn catch_up() {
     if !stream::is_on() {
         return;
     }
     thread::enter(|_| {
-        let (functions, generation) = (&settings::get().functions, modules::generation());
-        if functions.is_empty() || GENERATION.swap(generation, Relaxed) == generation {
+        let (functions, generation) = (wanted(), modules::generation());
+        if GENERATION.swap(generation, Relaxed) == generation || functions.is_empty() {
             return;
         }
         let question =
-            Body::FindFunctions { functions: functions.clone(), modules: modules::loaded() };
+            Body::FindFunctions { functions: functions.to_vec(), modules: modules::loaded() };
         let entries: Vec<FunctionEntry> = report::ask(question).unwrap_or_default();
         // SAFETY: the reporter has found these in the code of loaded modules.
         let new = entries.into_iter().filter(|entry| unsafe { patch::is_unpatched(entry.nop) });
@@ -78,7 +98,7 @@ pub fn argument_count(site: SiteId) -> Option<usize> {
 }
 
 pub fn describe(function: FunctionId, arguments: &[u64], site: SiteId) -> Option<RawTarget> {
-    let name = settings::get().functions.get(function.0 as usize)?.name.clone();
+    let name = wanted().get(function.0 as usize)?.name.clone();
     let arguments = arguments.iter().copied().take(argument_count(site).unwrap_or(usize::MAX));
     Some(RawTarget::Function { name, arguments: arguments.collect() })
 }

@@ -61,7 +61,7 @@ intercept! { |real, caller|
     }
 }
 
-mod dlopen {
+pub mod dlopen {
     super::real_function!(dlopen(path: usize, flags: super::c_int) -> usize);
 }
 

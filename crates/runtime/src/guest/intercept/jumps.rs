@@ -24,7 +24,8 @@ fn signal_stack() -> core::ops::Range<usize> {
     stack.ss_sp.addr()..stack.ss_sp.addr() + stack.ss_size
 }
 
-fn jumping_to(target: usize) {
+/// `target` is the stack pointer after the jump.
+pub fn jumping_to(target: usize) {
     // A handler's stack may lie above the thread's own, and then so does this frame.
     let above = if (&raw const target).addr() > target { signal_stack() } else { 0..0 };
     let is_left = |place: usize| place + size_of::<usize>() < target || above.contains(&place);

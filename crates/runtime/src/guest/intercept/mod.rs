@@ -25,6 +25,8 @@ mod strings;
 mod system_calls;
 mod threads;
 
+pub use callbacks::dlopen;
+pub use jumps::jumping_to;
 pub use process::install_exit_handler;
 pub use real::resolve_all;
 pub use signals::{deliver_deferred_signals, with_signals_blocked};
@@ -89,7 +91,7 @@ fn on_success(result: core::ffi::c_int, then: impl FnOnce()) -> core::ffi::c_int
     result
 }
 
-fn errno() -> &'static mut core::ffi::c_int {
+pub fn errno() -> &'static mut core::ffi::c_int {
     // SAFETY: the calling thread's own variable.
     unsafe { &mut *libc::__errno_location() }
 }

@@ -102,9 +102,11 @@ fn object(operation: Operation, site: SiteId) -> (Option<u64>, Option<RawTarget>
             (None, functions::describe(function, &arguments, site))
         }
         Operation::Return { function, .. } => (None, functions::describe(function, &[], site)),
-        Operation::Fence(_) | Operation::Proceed | Operation::Start | Operation::End => {
-            (None, None)
-        }
+        Operation::Fence(_)
+        | Operation::Transaction(_)
+        | Operation::Proceed
+        | Operation::Start
+        | Operation::End => (None, None),
     }
 }
 

@@ -8,6 +8,7 @@ mod outbox;
 mod own_reporter;
 mod races;
 
+pub use describe::stack as raw_stack;
 pub use findings::{report_finding, report_hang, report_note, report_stacks};
 pub use outbox::*;
 pub use races::{add_benign_range, report_races};

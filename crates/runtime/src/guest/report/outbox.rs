@@ -89,6 +89,15 @@ pub fn ask<T: serde::de::DeserializeOwned>(question: Body) -> Option<T> {
     }
 }
 
+/// Sends what needs neither an answer nor the description of this process.
+pub fn post(body: Body) {
+    let process = Process { id: ProcessId(kernel::process_id()), ..Process::default() };
+    if let Some(channel) = run_channel() {
+        channel.append(&Message { process, body }.encode());
+        kernel::wake_all(channel.doorbell());
+    }
+}
+
 pub fn run_wide_thread_id() -> Option<ThreadId> {
     run_channel().map(Channel::new_thread_id)
 }

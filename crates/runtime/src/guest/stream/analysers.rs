@@ -23,5 +23,6 @@ pub fn chosen(settings: &Settings) -> Vec<Box<dyn Analyser>> {
     if !settings.contracts.is_empty() {
         chosen.push(Box::new(Contracts::new(&settings.contracts)));
     }
+    chosen.extend(crate::guest::plugins::analyser());
     chosen
 }

@@ -30,6 +30,7 @@ pub enum Topic {
     Timers,
     /// `fflush(NULL)`, which may write to any descriptor.
     AllStreams,
+    Transactions,
     Cancellation(ThreadId),
     Signal(i32),
     /// A pipe, a file or a socket's inbox, by its inode.
@@ -54,6 +55,7 @@ impl Topic {
             Self::Loader => (0, 1),
             Self::Timers => (0, 2),
             Self::AllStreams => (0, 3),
+            Self::Transactions => (0, 4),
             Self::Signal(signal) => (1, signal as u64),
             Self::Inode(inode) => (2, inode),
             Self::EventCounter(file) => (3, file as u64),

@@ -112,7 +112,7 @@ extern "C" fn __tsan_func_exit() {
 }
 
 /// `__tsan_func_entry` for every case: also a new thread, and a stack that has run over either end.
-extern "C" fn push(caller: usize, entry: usize, call_slot: usize, frame_pointer: usize) {
+pub extern "C" fn push(caller: usize, entry: usize, call_slot: usize, frame_pointer: usize) {
     let local = local();
     if local.frames.get().is_null() {
         // The resolver of an indirect function runs before start-up, and its checks read the shadow.

@@ -43,6 +43,7 @@ pub struct Thread {
     /// The size of the latest access to a range, for its report.
     pub range_size: usize,
     pub open_calls: super::functions::OpenCalls,
+    pub transactions: alloc::vec::Vec<super::entry::transactions::Beginning>,
     /// It is a fiber, or has switched to one.
     pub uses_fibers: bool,
     /// Its id in the kernel, once it has begun to exit.
@@ -146,6 +147,7 @@ impl Thread {
             ignoring_sync: 0,
             range_size: 0,
             open_calls: Default::default(),
+            transactions: Default::default(),
             uses_fibers: false,
             exiting: None,
             dice: None,

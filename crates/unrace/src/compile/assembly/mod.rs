@@ -5,6 +5,7 @@
 //! its source line.
 
 mod entries;
+pub mod transactions;
 mod updates;
 
 use std::fmt::Write;
@@ -14,12 +15,22 @@ use unrace_model::abi::{
     masks_offset,
 };
 
-pub fn rewrite(assembly: &[u8]) -> Vec<u8> {
-    let mut rewriter = Rewriter::default();
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    pub checks_every_access: bool,
+    /// gcc was given [`transactions::FLAGS`].
+    pub has_transactions: bool,
+    pub is_optimised: bool,
+}
+
+pub fn rewrite(assembly: &[u8], options: Options) -> Vec<u8> {
+    let mut rewriter = Rewriter { options, ..Rewriter::default() };
     let mut rewritten = Vec::with_capacity(assembly.len() * 2);
     let lines = || assembly.split_inclusive(|&byte| byte == b'\n');
-    let updates = updates::find(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
-    let entries = entries::find(lines().map(|line| str::from_utf8(line).unwrap_or("?")));
+    let texts = || lines().map(|line| str::from_utf8(line).unwrap_or("?"));
+    let updates =
+        if options.checks_every_access { Default::default() } else { updates::find(texts()) };
+    let entries = entries::find(texts());
     for (number, line) in lines().enumerate().filter(|(number, _)| !updates.reads.contains(number))
     {
         match rewriter.replace(&String::from_utf8_lossy(line)) {
@@ -38,6 +49,7 @@ pub fn rewrite(assembly: &[u8]) -> Vec<u8> {
 
 #[derive(Default)]
 struct Rewriter {
+    options: Options,
     labels: usize,
     in_users_assembly: bool,
     intel_syntax: bool,
@@ -60,6 +72,9 @@ impl Rewriter {
         let (mnemonic, operands) = split_instruction(line);
         match mnemonic {
             ".intel_syntax" => self.intel_syntax = true,
+            "1:" if self.options.has_transactions && operands.contains("__fentry__") => {
+                return Some(self.in_att_syntax(transactions::FUNCTION_START.into()));
+            }
             "call" | "jmp" => {
                 let replacement = self.replace_call(line, callee(operands), mnemonic == "jmp");
                 self.forget_arguments();
@@ -76,7 +91,15 @@ impl Rewriter {
     }
 
     fn replace_call(&mut self, line: &str, callee: &str, is_tail: bool) -> Option<String> {
+        if let Some((before, after)) =
+            transactions::around(callee, self.options.is_optimised).filter(|_| !is_tail)
+        {
+            return Some(self.in_att_syntax(before) + line + &self.in_att_syntax(after.into()));
+        }
         match callee {
+            "__return__" if self.options.has_transactions => {
+                self.replace_call(line, "__tsan_func_exit", false)
+            }
             "__tsan_func_exit" => Some(self.in_att_syntax(format!(
                 "\tmovq {THREAD_SYMBOL}@gottpoff(%rip), %r11\n\
                  \tsubq ${CALL_FRAME_SIZE}, %fs:{CALL_DEPTH_OFFSET}(%r11)\n{}",
@@ -233,7 +256,7 @@ mod tests {
     use super::*;
 
     fn rewritten(assembly: &str) -> String {
-        String::from_utf8(rewrite(assembly.as_bytes())).unwrap()
+        String::from_utf8(rewrite(assembly.as_bytes(), Options::default())).unwrap()
     }
 
     fn is_checked(assembly: &str, size: usize, writes: bool) -> bool {
@@ -271,7 +294,7 @@ mod tests {
     fn everything_else_is_left_alone() {
         let others = b"#APP\n\tcall\t__tsan_read4\n#NO_APP\n\tcall\t__tsan_func_entry\n\
             \tjmp\t__tsan_read4\n\t.string\t\"call __tsan_read4 \xff\"\n\tcall\t*__tsan_read4(%rip)\n";
-        assert_eq!(rewrite(others), others);
+        assert_eq!(rewrite(others, Options::default()), others);
     }
 
     #[test]

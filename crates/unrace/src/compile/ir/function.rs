@@ -13,12 +13,15 @@ pub fn rewrite<'a>(
     sources: &Sources<'a>,
     writer: &mut Writer<'a>,
 ) {
-    let mut steps = repeats::drop_repeats(&steps::plan(body, is_watched, options));
+    let mut steps = steps::plan(body, is_watched, options);
+    if !options.checks_every_access {
+        steps = repeats::drop_repeats(&steps);
+    }
     // The pass gives no frame to a function in which it saw neither an access nor a call.
     let needs_frame =
         steps.iter().any(|(step, _)| matches!(step, Step::Check(_) | Step::CheckLanes(_)))
             && !body.iter().any(|line| line.contains("@__tsan_func_entry("));
-    if options.inline {
+    if options.inline && !options.checks_every_access {
         steps = sweeps::check_as_ranges(steps, body, sources);
     }
     let start = writer.text.len();

@@ -26,6 +26,8 @@ use checks::Writer;
 pub struct Options {
     /// Pointless at -O0, where every value goes through memory at a branch.
     pub inline: bool,
+    /// Neither repeats are dropped, nor sweeps made one check.
+    pub checks_every_access: bool,
     /// Older passes ask whether a field's address escapes, when they should ask it of the whole local.
     pub add_fields_of_locals: bool,
 }

@@ -5,7 +5,10 @@ fn rewritten(body: &str, attributes: &str) -> String {
         "define void @f(ptr %0) #0 {{\n{body}\n}}\ndeclare void @__tsan_read4(ptr)\n\
          attributes #0 = {{ nounwind {attributes} }}\n"
     );
-    rewrite(&module, Options { inline: true, add_fields_of_locals: true })
+    rewrite(
+        &module,
+        Options { inline: true, checks_every_access: false, add_fields_of_locals: true },
+    )
 }
 
 /// The runtime calls that remain, without their prefix and attributes.

@@ -24,7 +24,7 @@ typedef float Four __attribute__((vector_size(16)));
 static KEPT int narrow(signed char a, unsigned short b, int c, bool d) { return a + b + c + d; }
 KEPT long many(long a, long b, long c, long d, long e, long f, long g, long h) { return a + b + c + d + e + f + g + h; }
 KEPT double mixed(double a, int b, float c, long d) { return a + b + c + d; }
-KEPT long records(Pair pair, Empty, Big big, Pair other, long a, long b) { return pair.low + big.words[39] + other.high + a + b; }
+KEPT long records(Pair pair, Empty, Big big, Pair other, long a, long b) { return pair.low + big.words[39] + other.low + other.high + a + b; }
 KEPT Big make_big(int last) { Big big{}; big.words[39] = last; return big; }
 KEPT Pair make_pair(int low) { return {low, 9}; }
 KEPT std::string repeat(std::string text, int times) { return std::string(times, text[0]); }
@@ -70,7 +70,7 @@ int main()
     assert(many(1, 2, 3, 4, 5, 6, 7, 8) == 36);
     assert(mixed(2.0, -3, 1.0f, 4) == 4.0);
     Big big = make_big(5);
-    assert(records(make_pair(1), {}, big, {2, 3}, 4, 5) == 18);
+    assert(records(make_pair(1), {}, big, {2, 3}, 4, 5) == 20);
     assert(repeat("x", 3) == "xxx");
     assert(owned({1}, 2) == 3);
     assert(extended(1.5L, 2) == 3.0L);
