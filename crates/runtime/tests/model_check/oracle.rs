@@ -72,7 +72,7 @@ impl Oracle {
             Operation::Unlock(lock, mode) => {
                 join(self.locks.entry((lock.0, mode == LockMode::Exclusive)).or_default(), &clock);
             }
-            Operation::Atomic { .. } | Operation::Fence(_) => panic!("not in these traces"),
+            _ => panic!("not in these traces"),
         }
         if matches!(event.operation, Operation::Spawn(_) | Operation::Unlock(..)) {
             *clock.entry(me).or_default() += 1;
