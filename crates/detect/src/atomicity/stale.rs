@@ -3,8 +3,9 @@
 //! again. What another thread writes in between is lost.
 //!
 //! Departures: values are not followed, so the write need not depend on the read. A section that
-//! also wrote the variable has made its update, as one does that claims a `busy` flag. Another
-//! thread must have a write that could come in between.
+//! also wrote the variable has made its update, as one does that claims a `busy` flag. One that
+//! changes an index which the later one reads has taken an item from a slot that is then filled
+//! again. Another thread must have a write that could come in between.
 
 use super::history::History;
 use super::suspicion;
@@ -64,7 +65,10 @@ pub fn check(
     history: &History,
 ) -> Option<Finding> {
     let lost = bytes.only(intruder.word(bytes.word).written)?;
+    let is_refill =
+        || first.words().iter().any(|word| word.written & second.word(word.address).read != 0);
     let is_suspect = first.shares_a_lock_with(second)
+        && !is_refill()
         && intruder.excludes(second)
         && intruder.fits_between(first, second)
         && history.is_one_object(lost, [first, intruder]);

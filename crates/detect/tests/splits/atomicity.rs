@@ -158,6 +158,15 @@ fn a_value_is_stale_unless_it_was_read_again_or_updated_at_once() {
     assert_eq!(found(&sections(&[&update(X), &[write(X)]]), &deposit), NOTHING);
 }
 
+#[test]
+fn a_slot_of_a_pool_is_not_stale() {
+    let with_index = |step| locked(&[read(Z), write(Z), step]);
+    assert_eq!(
+        found(&[with_index(read(X)), with_index(write(X))].concat(), &with_index(write(X))),
+        NOTHING
+    );
+}
+
 fn many_sections(count: u64) -> Steps {
     (0..count).flat_map(|index| locked(&[write(0x10_0000 + index * 8)])).collect()
 }
