@@ -51,7 +51,7 @@ impl Sharing {
     pub fn observe(&mut self, event: &Event, order: &HappensBefore) -> Option<SharedUse> {
         let (address, size, writes) = match event.operation {
             Operation::Access { address, size, kind } => (address, size, kind.writes()),
-            Operation::Atomic { address, size, effect, .. } => {
+            Operation::Atomic { address, size: size @ 1.., effect, .. } => {
                 (address, size, effect.access_kind().writes())
             }
             Operation::TryLock(address, _) => (address, 1, true),

@@ -110,7 +110,7 @@ impl Analyser for Statistics {
             Operation::Access { size, kind, .. } => {
                 self.accessed(event.stack, kind.writes(), size, shared);
             }
-            Operation::Atomic { size, effect, .. } => {
+            Operation::Atomic { size: size @ 1.., effect, .. } => {
                 self.accessed(event.stack, effect.access_kind().writes(), size, shared);
             }
             Operation::Lock(lock, _) | Operation::TryLock(lock, _) => {

@@ -28,6 +28,7 @@ pub enum Operation {
     Join(ThreadId),
     Lock(Address, LockMode),
     Unlock(Address, LockMode),
+    /// Of no size where a filter has dropped the access, and left the synchronisation.
     Atomic {
         address: Address,
         size: u64,

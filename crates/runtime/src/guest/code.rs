@@ -4,7 +4,7 @@
 use super::thread::{calls, local};
 use super::{modules, report, settings};
 use crate::base::id_table::{IdTable, MULTIPLIER, scramble};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use unrace_model::{Address, Body, Question};
 
 const NO: u32 = 0;
@@ -15,8 +15,15 @@ static ANSWERS: IdTable = IdTable::new();
 /// Another library may take the place of one that is unloaded.
 static UNLOADS: AtomicU64 = AtomicU64::new(0);
 
+/// Places whose accesses the filters drop. These leave nothing in shadow memory, so none is ever a
+/// repeat, and each comes here. The first place to want a cell keeps it.
+static DROPPED: [AtomicUsize; 1 << 16] = [const { AtomicUsize::new(0) }; 1 << 16];
+
 pub fn forget_libraries() {
     UNLOADS.fetch_add(1, Relaxed);
+    if settings::get().filters.is_some() {
+        DROPPED.iter().for_each(|cell| cell.store(0, Relaxed));
+    }
 }
 
 /// # Safety
@@ -37,7 +44,22 @@ pub fn is_watched(pc: usize) -> bool {
 /// As [`is_watched`], if the answer is at hand.
 #[inline(always)]
 pub fn is_known_as_watched(pc: usize) -> Option<bool> {
-    ANSWERS.get(key(Question::IsWatched, pc)).and_then(decode)
+    let is_watched = decode(ANSWERS.get(key(Question::IsWatched, pc))?)?;
+    if !is_watched && dropped_cell(pc).load(Relaxed) == 0 {
+        dropped_cell(pc).store(pc, Relaxed);
+    }
+    Some(is_watched)
+}
+
+/// A shortcut: `false` says nothing.
+#[inline(always)]
+pub fn is_known_as_dropped(pc: usize) -> bool {
+    dropped_cell(pc).load(Relaxed) == pc
+}
+
+#[inline(always)]
+fn dropped_cell(pc: usize) -> &'static AtomicUsize {
+    &DROPPED[pc / 4 % DROPPED.len()]
 }
 
 /// Inside the runtime only.

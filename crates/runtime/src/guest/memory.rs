@@ -43,7 +43,7 @@ fn access_or_divert<K: Kind, const SIZE: usize>(
     let mode = local().mode();
     if mode == RECORDS {
         record_access::<K, SIZE>(address, pc);
-    } else if mode != 0 {
+    } else if mode != 0 && !code::is_known_as_dropped(pc) {
         divert(address, pc);
     }
 }

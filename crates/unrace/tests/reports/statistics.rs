@@ -19,7 +19,18 @@ fn figures_have_names_and_are_summed_over_processes() {
         figures["variables"],
         json!([{ "name": "table[]", "file": file, "line": 7, "accesses": 200 }])
     );
+    assert_eq!(
+        figures["locks"],
+        json!([{ "name": "gate", "file": file, "line": 6, "waits": 2, "taken": 4 }])
+    );
     outcome
         .expect_text("0     2,000  work at counted.c:23")
         .expect_text("200  table[] at counted.c:7");
+}
+
+#[test]
+fn figures_are_summed_over_runs() {
+    let outcome =
+        Project::with("counted.c").run(&["--detect", "statistics", "--runs", "3", "./counted"]);
+    assert_eq!(outcome.expect_status(0).json["statistics"]["events"]["atomic"], 3000);
 }

@@ -5,7 +5,7 @@ use super::objects::{self, Handle};
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Thread};
-use crate::guest::{memory, noise, stream};
+use crate::guest::{code, memory, noise, stream};
 use crate::shadow::{self, AtomicRead, AtomicWrite};
 use crate::sites::Deed;
 use unrace_detect::sync::Atomic;
@@ -22,8 +22,10 @@ impl<const SIZE: usize> Location<SIZE> {
     #[inline(always)]
     fn record(self, thread: &mut Thread, effect: AtomicEffect, order: MemoryOrder) {
         let caller = Caller { pc: self.pc, deed: Deed::access(SIZE) };
-        let (address, size) = (stream::address(self.address), SIZE as u64);
-        stream::emit(thread, caller, || Operation::Atomic { address, size, effect, order });
+        stream::emit(thread, caller, || {
+            let size = if code::is_watched(self.pc) { SIZE as u64 } else { 0 };
+            Operation::Atomic { address: stream::address(self.address), size, effect, order }
+        });
         match effect {
             AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, self.address),
             _ => memory::record::<AtomicWrite, SIZE>(thread, caller, self.address),
