@@ -7,24 +7,23 @@
 //!   of its visits, and a rare site is not drowned by a hot one.
 //! - A [`Budget`] holds the delays of all threads together to half of the time.
 //!
-//! Adaptive noise spends the same budget on shared sites alone. They are few, so it can afford to
-//! delay a first visit often, and now and then for long: two uses that lie far apart in the usual
-//! schedule then meet, or change places.
+//! Adaptive noise spends the same budget on shared sites alone, so it can afford a higher frequency.
+//! Two uses that lie far apart in the usual schedule need more than that to meet or change places,
+//! so each run also picks a few of those sites for [`Stalls`].
 
 use alloc::{boxed::Box, vec};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
-use unrace_model::{Noise, ThreadId};
+use unrace_model::{Noise, NoiseKind, ThreadId};
 
 /// Sites that share a counter only lose some of their delays.
 const COUNTER_BITS: u32 = 14;
 /// The chance at a site halves after this many delays there.
 const DELAYS_PER_HALVING: u8 = 4;
-/// Adaptive noise does not know how far apart two uses are, so it tries this many scales of length.
-const SCALES: u64 = 5;
-/// How much rarer, and how much shorter, adaptive noise is while it knows no site.
+/// The longest delay of adaptive noise, but for its stalls.
+const SHORT: Duration = Duration::from_millis(1);
+/// How much rarer adaptive noise is while it knows no site.
 const BLIND_RARITY: u64 = 5;
-const BLIND_BREVITY: u32 = 20;
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +47,7 @@ impl Dice {
         Self {
             state: mix(mix(seed) ^ u64::from(thread.0)),
             chance: (noise.frequency * u64::MAX as f64) as u64,
-            strength: noise.strength,
+            strength: longest_delay(noise),
             delays: vec![0; 1 << COUNTER_BITS].into(),
         }
     }
@@ -59,19 +58,17 @@ impl Dice {
         Some(Delay { length: self.up_to(self.strength), is_first: earlier == 0 })
     }
 
-    /// For adaptive noise. Each delay halves both the chance and the length of the next.
+    /// For adaptive noise. Each delay halves the chance of the next.
     pub fn roll_at_shared(&mut self, site: u64) -> Option<Delay> {
         let earlier = self.pick(site, self.chance, 1)?;
-        let halvings = (self.next() % SCALES + u64::from(earlier)).min(31);
-        let length = self.up_to(self.strength / (1 << halvings));
-        Some(Delay { length, is_first: earlier == 0 })
+        Some(Delay { length: self.up_to(self.strength), is_first: earlier == 0 })
     }
 
     /// For adaptive noise that has no earlier run to go by.
     pub fn roll_blindly(&mut self, site: u64) -> Option<Delay> {
         // Under another name, so that the site is still new if it turns out to be shared.
         self.pick(!site, self.chance / BLIND_RARITY, DELAYS_PER_HALVING)?;
-        Some(Delay { length: self.up_to(self.strength / BLIND_BREVITY), is_first: false })
+        Some(Delay { length: self.up_to(self.strength), is_first: false })
     }
 
     /// If the thread is to be delayed at `site`: how often it has been before.
@@ -99,6 +96,10 @@ impl Dice {
     }
 }
 
+fn longest_delay(noise: &Noise) -> Duration {
+    if noise.kind == NoiseKind::Adaptive { noise.strength.min(SHORT) } else { noise.strength }
+}
+
 #[inline]
 fn mix(value: u64) -> u64 {
     let value = (value ^ value >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -123,7 +124,7 @@ impl Budget {
     }
 
     pub fn allows(&self, noise: &Noise, delay: Delay, now: Duration) -> bool {
-        let reserve = Self::LEAST_RESERVE.max(noise.strength * Self::STRENGTHS_IN_RESERVE);
+        let reserve = Self::LEAST_RESERVE.max(longest_delay(noise) * Self::STRENGTHS_IN_RESERVE);
         let spent = Duration::from_nanos(self.full_at.load(Relaxed)).saturating_sub(now) / 2;
         spent < if delay.is_first { reserve } else { reserve / 2 }
     }
@@ -136,10 +137,48 @@ impl Budget {
     }
 }
 
+/// A stall holds one thread for longer than the process usually lives, and no other thread is delayed
+/// meanwhile. So whatever the others can do without it, they do first.
+#[derive(Default)]
+pub struct Stalls {
+    begun: AtomicU8,
+    /// In nanoseconds.
+    last_ends_at: AtomicU64,
+}
+
+impl Stalls {
+    const SITES_IN_A_RUN: u64 = 3;
+    const MOST_IN_A_PROCESS: u8 = 2;
+
+    pub const fn new() -> Self {
+        Self { begun: AtomicU8::new(0), last_ends_at: AtomicU64::new(0) }
+    }
+
+    /// Whether, in the run with this seed, a thread's first delay at a shared site is a stall.
+    pub fn are_at(noise: &Noise, seed: u64, offset: u64) -> bool {
+        let sites = noise.experience.shared_sites.iter().map(|module| module.offsets.len() as u64);
+        mix(mix(!seed) ^ offset) % sites.sum::<u64>().max(1) < Self::SITES_IN_A_RUN
+    }
+
+    pub fn is_on(&self, now: Duration) -> bool {
+        now < Duration::from_nanos(self.last_ends_at.load(Relaxed))
+    }
+
+    /// The length of the stall, if the process may have another.
+    pub fn begin(&self, noise: &Noise, now: Duration) -> Option<Duration> {
+        let one_more = |begun| (begun < Self::MOST_IN_A_PROCESS).then(|| begun + 1);
+        self.begun.fetch_update(Relaxed, Relaxed, one_more).ok()?;
+        // Most runs are slower than the fastest.
+        let length = (noise.experience.lifetime * 2).min(noise.strength);
+        self.last_ends_at.store((now + length).as_nanos() as u64, Relaxed);
+        Some(length)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use unrace_model::NoiseKind;
+    use unrace_model::ModuleSites;
 
     const MILLISECOND: Duration = Duration::from_millis(1);
 
@@ -150,7 +189,7 @@ mod tests {
             strength: MILLISECOND,
             places: Vec::new(),
             is_narrowed: false,
-            shared_sites: Vec::new(),
+            experience: Default::default(),
         }
     }
 
@@ -188,13 +227,26 @@ mod tests {
     }
 
     #[test]
-    fn a_hot_shared_site_costs_less_than_twice_the_strength() {
-        for seed in 0..20 {
-            let mut dice = Dice::new(&noise(1.0), seed, ThreadId(1));
-            let delays: Vec<_> = (0..10_000).filter_map(|_| dice.roll_at_shared(0x1000)).collect();
-            assert!(delays[0].is_first && delays.len() > 8);
-            assert!(delays.iter().map(|delay| delay.length).sum::<Duration>() < 2 * MILLISECOND);
-        }
+    fn each_run_stalls_at_a_few_sites_of_its_own() {
+        let mut noise = noise(1.0);
+        let offsets: Vec<_> = (0..100).map(|site| site * 16).collect();
+        noise
+            .experience
+            .shared_sites
+            .push(ModuleSites { path: Vec::new(), offsets: offsets.clone() });
+        let runs = |offset| (0..1000).filter(|&seed| Stalls::are_at(&noise, seed, offset)).count();
+        assert!(offsets.iter().all(|&offset| (10..55).contains(&runs(offset))));
+    }
+
+    #[test]
+    fn stalls_are_few_and_no_longer_than_two_runs_or_the_strength() {
+        let (stalls, mut noise) = (Stalls::new(), noise(1.0));
+        noise.experience.lifetime = MILLISECOND / 4;
+        assert_eq!(stalls.begin(&noise, MILLISECOND), Some(MILLISECOND / 2));
+        assert!(stalls.is_on(MILLISECOND) && !stalls.is_on(2 * MILLISECOND));
+        noise.experience.lifetime = 5 * MILLISECOND;
+        assert_eq!(stalls.begin(&noise, 2 * MILLISECOND), Some(MILLISECOND));
+        assert_eq!(stalls.begin(&noise, 9 * MILLISECOND), None);
     }
 
     #[test]

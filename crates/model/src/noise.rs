@@ -14,8 +14,15 @@ pub struct Noise {
     pub places: Vec<Place>,
     /// Only some code is to be delayed: see [`crate::Question::IsNoisy`].
     pub is_narrowed: bool,
-    /// For adaptive noise: where earlier runs have seen sharing.
+    pub experience: Experience,
+}
+
+/// What earlier runs have shown, for adaptive noise.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Experience {
     pub shared_sites: Vec<ModuleSites>,
+    /// The time of the fastest run, divided among its processes.
+    pub lifetime: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,9 +3,9 @@
 
 use crate::calls::WantedCalls;
 use crate::event_log::EventLog;
+use crate::experience::Learner;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
-use crate::shared_sites::SharedSites;
 use crate::statistics::Totals;
 use crate::system::is_runtime_library;
 use crate::tsan_options::Log;
@@ -20,7 +20,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use unrace_model::channel::{Answer, Record};
 use unrace_model::{
-    AnalyserName, Body, Message, ModuleSites, PluginMessage, Process, ProcessId, RawFinding,
+    AnalyserName, Body, Experience, Message, PluginMessage, Process, ProcessId, RawFinding,
 };
 
 #[derive(Default)]
@@ -47,7 +47,7 @@ pub struct Reporter {
     /// Where the latest finding was printed.
     console: Console,
     narrowing: Narrowing,
-    shared_sites: SharedSites,
+    learner: Learner,
     statistics: Option<Totals>,
 }
 
@@ -72,6 +72,7 @@ impl Reporter {
     /// Before the first message of a run.
     pub fn begin_run(&mut self, settings: &unrace_model::Settings, shows_seeds: bool) {
         self.run.seed = shows_seeds.then_some(settings.seed);
+        self.learner.begin_run();
         self.log.begin_run(self.run.seed);
         self.stats.seed = self.stats.seed.or(self.run.seed);
         self.sought = sought(settings);
@@ -82,9 +83,8 @@ impl Reporter {
         self.narrowing = narrowing;
     }
 
-    /// Where the runs so far have seen sharing.
-    pub fn shared_sites(&self) -> Vec<ModuleSites> {
-        self.shared_sites.all()
+    pub fn experience(&self) -> Experience {
+        self.learner.experience()
     }
 
     /// The log of events is to go to `file`, not to standard error.
@@ -131,7 +131,7 @@ impl Reporter {
                 Answer::Continue
             }
             Body::SharedSite(site) => {
-                self.shared_sites.add(*site, process);
+                self.learner.add_shared_site(*site, process);
                 Answer::Continue
             }
             Body::Figures(raw) => {
@@ -180,6 +180,7 @@ impl Reporter {
         for (record, bug) in &run.counters {
             self.findings.count_more(*bug, record.repeats());
         }
+        self.learner.end_run(run.processes.len(), mishap.is_some());
         self.stats.processes += run.processes.len();
         self.stats.runs = run.seed.map(|_| self.stats.runs.unwrap_or(0) + 1);
         if let Some(Mishap::Signal { signal }) = &mishap {

@@ -10,25 +10,29 @@ use crate::base::id_table::{IdTable, scramble};
 use crate::base::kernel;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
-use unrace_detect::noise::{Budget, Delay, Dice};
-use unrace_model::{Module, Noise, NoiseKind, Place};
+use unrace_detect::noise::{Budget, Delay, Dice, Stalls};
+use unrace_model::{Module, Noise, NoiseKind, Place, Settings};
 
 /// A thread yields once for each such part of its delay.
 const WORTH_OF_A_YIELD: Duration = Duration::from_micros(100);
 
 static BUDGET: Budget = Budget::new();
+static STALLS: Stalls = Stalls::new();
 /// Under inverse noise, all threads but `RUNNER` stop until then, in nanoseconds. Else zero.
 static STOP_UNTIL: AtomicU64 = AtomicU64::new(0);
 static RUNNER: AtomicU32 = AtomicU32::new(0);
 
-/// The targets of adaptive noise.
+/// The targets of adaptive noise, each with whether it stalls threads in this run.
 static SHARED_SITES: IdTable = IdTable::new();
 
 /// For a module that has just been loaded.
 pub fn aim_at(module: &Module) {
-    let known = settings::get().noise.iter().flat_map(|noise| &noise.shared_sites);
+    let Settings { noise: Some(noise), seed, .. } = settings::get() else { return };
+    let known = noise.experience.shared_sites.iter();
     for offset in known.filter(|sites| sites.path == module.path).flat_map(|sites| &sites.offsets) {
-        add_shared_site(module.bias.0.wrapping_add(*offset) as usize);
+        let stalls = Stalls::are_at(noise, *seed, *offset);
+        SHARED_SITES
+            .get_or_insert(scramble(module.bias.0.wrapping_add(*offset)), || Some(stalls.into()));
     }
 }
 
@@ -81,19 +85,31 @@ fn visit(thread: &mut Thread, pc: usize, place: Place) {
     let dice = thread.dice.get_or_insert_with(|| Dice::new(noise, settings.seed, thread.id));
     let delay = match noise.kind {
         NoiseKind::Adaptive if is_shared(pc) => dice.roll_at_shared(pc as u64),
-        NoiseKind::Adaptive if noise.shared_sites.is_empty() => dice.roll_blindly(pc as u64),
+        NoiseKind::Adaptive if noise.experience.shared_sites.is_empty() => {
+            dice.roll_blindly(pc as u64)
+        }
         NoiseKind::Adaptive => None,
         _ => dice.roll(pc as u64),
     };
     if let Some(delay) = delay {
-        make(delay, noise, thread);
+        make(delay, noise, thread, pc);
     }
 }
 
 #[cold]
-fn make(delay: Delay, noise: &Noise, thread: &Thread) {
+fn make(delay: Delay, noise: &Noise, thread: &Thread, pc: usize) {
     let start = kernel::now();
-    if !BUDGET.allows(noise, delay, start) || !registry::lock().has_other_thread() {
+    let has_stopped_others = start < Duration::from_nanos(STOP_UNTIL.load(Relaxed));
+    if has_stopped_others || STALLS.is_on(start) || !registry::lock().has_other_thread() {
+        return;
+    }
+    if delay.is_first
+        && SHARED_SITES.get(scramble(pc as u64)) == Some(true.into())
+        && let Some(length) = STALLS.begin(noise, start)
+    {
+        return sleep(length);
+    }
+    if !BUDGET.allows(noise, delay, start) {
         return;
     }
     // Paid in advance, or any number of threads could overdraw the budget at once.

@@ -2,7 +2,7 @@
 
 use clap::builder::NonEmptyStringValueParser;
 use std::time::Duration;
-use unrace_model::{AnalyserName, ModuleSites, Noise, NoiseKind, Place, Settings};
+use unrace_model::{AnalyserName, Experience, Noise, NoiseKind, Place, Settings};
 
 const GREATEST_STRENGTH: Duration = Duration::from_secs(1);
 
@@ -16,7 +16,7 @@ pub struct NoiseOptions {
     /// adaptive: 50]
     #[arg(long, value_name = "PERCENT", value_parser = frequency, requires = "noise")]
     noise_frequency: Option<f64>,
-    /// The longest delay, as in 500us or 20ms [default: 1ms, adaptive: 20ms]
+    /// The longest delay, as in 500us or 20ms [default: 1ms, adaptive: 1s]
     #[arg(long, value_name = "TIME", value_parser = strength, requires = "noise")]
     noise_strength: Option<Duration>,
     /// The events to delay, separated by commas [default: all]
@@ -69,7 +69,7 @@ impl NoiseOptions {
             Events::Sync => Place::Synchronisation,
         });
         let (frequency, milliseconds) = match self.noise {
-            Some(Kind::Adaptive) => (0.5, 20),
+            Some(Kind::Adaptive) => (0.5, 1000),
             _ => (0.1, 1),
         };
         settings.noise = self.noise.map(|kind| Noise {
@@ -84,18 +84,22 @@ impl NoiseOptions {
             strength: self.noise_strength.unwrap_or(Duration::from_millis(milliseconds)),
             places: places.collect(),
             is_narrowed: !self.noise_in.is_empty(),
-            shared_sites: Vec::new(),
+            experience: Experience::default(),
         });
     }
 }
 
 /// Gives the adaptive noise of run `number`, counted from 1, what the earlier runs have seen.
-pub fn adapt(settings: &mut Settings, number: u64, shared_sites: Vec<ModuleSites>) {
+pub fn adapt(settings: &mut Settings, number: u64, experience: Experience) {
     let Some(noise) = settings.noise.as_mut().filter(|noise| noise.kind == NoiseKind::Adaptive)
     else {
         return;
     };
-    noise.shared_sites = shared_sites;
+    noise.experience = experience;
+    // A run with no stalls shows how long the program takes, and so how long a stall must be.
+    if number % 8 == 3 {
+        noise.experience.lifetime = Duration::ZERO;
+    }
     // Looking for sharing takes every access through the stream, and soon finds little that is new.
     settings.analysers.retain(|&name| name != AnalyserName::SharedSites);
     settings.analysers.extend(number.is_power_of_two().then_some(AnalyserName::SharedSites));

@@ -38,7 +38,7 @@ pub fn repeat(
         }
         settings.seed = seed;
         settings.deadline = timeout.map(|limit| (monotonic_time() + limit).as_nanos() as u64);
-        adapt(&mut settings, number, reporter.shared_sites());
+        adapt(&mut settings, number, reporter.experience());
         reporter.begin_run(&settings, shows_seeds);
         inbox.announce(&settings);
         let [stdout, stderr] = progress.as_ref().map_or([None, None], Progress::streams);

@@ -57,6 +57,24 @@ fn inverse_noise_stops_the_other_threads_for_a_while() {
 }
 
 #[test]
+fn adaptive_noise_aims_at_what_an_earlier_run_saw_shared() {
+    let project = Project::with("delays.c");
+    let options =
+        "--noise adaptive --noise-at reads,writes --noise-strength 200us --runs 3 --seed 1";
+    let sleeps = |step| steps(&project, options, step).iter().map(|run| run.0).collect::<Vec<_>>();
+    // The third run looks for no sharing itself.
+    assert_eq!(sleeps("shares"), [true; 3]);
+    assert_eq!(sleeps("writes")[1..], [false; 2]);
+}
+
+#[test]
+fn adaptive_noise_finds_a_race_that_a_lucky_order_hides() {
+    let project = Project::with("lucky.c");
+    let outcome = project.run(&["--noise", "adaptive", "--runs", "40", "--seed", "1", "./lucky"]);
+    assert_eq!(outcome.expect_status(66).findings()[0]["variable"], "version");
+}
+
+#[test]
 fn wrong_options_are_refused_with_the_fix() {
     let project = Project::new();
     for (option, value, fix) in [
