@@ -6,6 +6,7 @@ mod deadlocks;
 mod libraries;
 mod machine;
 mod measure;
+mod noise;
 mod races;
 mod table;
 mod workloads;
@@ -33,6 +34,8 @@ enum Command {
     Races(races::Options),
     /// Run the lock-heavy program with and without the search for deadlocks
     Deadlocks(deadlocks::Options),
+    /// Run racy programs many times, and count the runs that find the race under each noise
+    Noise(noise::Options),
     /// Compile the workloads with gcc and clang, with warnings as errors
     Lint,
 }
@@ -44,7 +47,11 @@ fn main() -> Result<()> {
     match arguments.command {
         Command::Races(options) => races::run(&options, &out),
         Command::Deadlocks(options) => deadlocks::run(&options, &out),
-        Command::Lint => compile::lint(&out.join("lint")),
+        Command::Noise(options) => noise::run(&options, &out),
+        Command::Lint => {
+            [builds::GCC.c, builds::CLANG.c].into_iter().try_for_each(noise::lint)?;
+            compile::lint(&out.join("lint"))
+        }
     }
 }
 

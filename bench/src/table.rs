@@ -121,7 +121,7 @@ impl Column {
 }
 
 /// The first line holds the headings. Cells are padded so that the table reads well in a terminal.
-fn render(title: &str, lines: &[Vec<String>]) -> String {
+pub fn render(title: &str, lines: &[Vec<String>]) -> String {
     let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
     let widths: Vec<usize> = (0..lines[0].len()).filter_map(width).collect();
     let mut text = format!("### {title}\n\n");
