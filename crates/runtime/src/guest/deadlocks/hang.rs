@@ -22,8 +22,6 @@ const SOMEBODY: ThreadId = ThreadId(u32::MAX);
 pub struct Observer {
     /// Each waiting thread, with the serial number of its wait and when that was first seen.
     waiters: BTreeMap<ThreadId, (u64, Duration)>,
-    /// The reporter has let the program go on after a hang.
-    has_reported: bool,
 }
 
 struct Waiter {
@@ -37,7 +35,7 @@ struct Waiter {
 impl Observer {
     pub fn look(&mut self) {
         let (waiters, are_all) = self.settled_waiters();
-        if self.has_reported || waiters.is_empty() {
+        if waiters.is_empty() {
             return;
         }
         let Some(hang) = find_hang(&waiters, are_all) else { return };
@@ -51,7 +49,6 @@ impl Observer {
         if stuck.all(|waiter| serials.get(&waiter.id) == Some(&Some(waiter.serial))) {
             lock_order::finish();
             report::report_hang(&hang);
-            self.has_reported = true;
         }
     }
 

@@ -58,12 +58,11 @@ pub fn report_finding(finding: &Finding) {
     }
 }
 
-/// Ends the process, unless the reporter wants no findings.
-pub fn report_hang(hang: &Finding) {
+/// Ends the process, with the status that the reporter gives if there is one.
+pub fn report_hang(hang: &Finding) -> ! {
     let raw = raw_finding(hang);
-    if OUTBOX.lock().send(Body::Finding(raw)).is_none_or(|(_, is_reported)| is_reported) {
-        kernel::exit(FOUND);
-    }
+    OUTBOX.lock().send(Body::Finding(raw));
+    kernel::exit(FOUND)
 }
 
 /// `others` are the threads that do not wait, each with its return addresses.
