@@ -345,3 +345,13 @@ CORRECT(left_to_hang)
     take(&left);
     take(&left);
 }
+
+static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+static void set_up(void)
+{
+    if (!fixed)
+        pthread_once(&once, set_up); // HERE
+}
+
+BUG(a_set_up_that_needs_itself, "deadlock", "once") { pthread_once(&once, set_up); }

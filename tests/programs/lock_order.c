@@ -1,6 +1,7 @@
 // Orders of locks that could deadlock, and those that only look so.
 #include "support.h"
 #include <semaphore.h>
+#include <signal.h>
 
 typedef pthread_mutex_t Mutex;
 Mutex left = PTHREAD_MUTEX_INITIALIZER, right = PTHREAD_MUTEX_INITIALIZER;
@@ -442,4 +443,23 @@ CORRECT(a_child_comes_after_its_parents_threads)
     expect_exit(child, 0);
     reach(2);
     join(thread);
+}
+
+static int first_id;
+
+static void forwards_and_be_gone(void)
+{
+    forwards();
+    __atomic_store_n(&first_id, gettid(), __ATOMIC_RELAXED);
+    reach(1);
+}
+
+BUG(after_a_detached_thread_is_gone, "lock-order", "left")
+{
+    pthread_detach(start(forwards_and_be_gone));
+    await(1);
+    while (!tgkill(getpid(), __atomic_load_n(&first_id, __ATOMIC_RELAXED), 0))
+        sched_yield();
+    touch(&left);
+    join(start(backwards_unless_fixed));
 }

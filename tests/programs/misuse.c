@@ -282,3 +282,12 @@ BUG(a_mutex_as_a_semaphore, "misuse", "lock")
     take();
     join(thread);
 }
+
+static void take_and_exit(void)
+{
+    fixed ? take_and_give_back() : take();
+    pthread_exit(NULL); // HERE
+}
+
+// report: /events/0/stack/0/function = "pthread_exit"
+BUG(held_at_an_early_exit, "misuse", "lock") { join(start(take_and_exit)); }

@@ -11,11 +11,13 @@ use unrace_model::ThreadId;
 
 /// How many vacant slots are looked at from each end of the queue, so that a start costs O(1).
 const SEARCH_WIDTH: usize = 32;
+const MOST_RESTING: usize = 32;
 
 pub struct Slots {
     limit: usize,
     histories: Vec<History>,
     vacant: VecDeque<Slot>,
+    resting: VecDeque<Slot>,
 }
 
 #[derive(Default)]
@@ -36,13 +38,14 @@ pub struct Lease {
 
 impl Slots {
     pub const fn new(limit: usize) -> Self {
-        Self { limit, histories: Vec::new(), vacant: VecDeque::new() }
+        Self { limit, histories: Vec::new(), vacant: VecDeque::new(), resting: VecDeque::new() }
     }
 
     /// A slot for a thread that starts knowing `known`. Nothing if every slot is held.
     pub fn lease(&mut self, thread: ThreadId, known: &VectorClock) -> Option<Lease> {
         let exact = self.take_known(known).or_else(|| self.take_new());
-        let slot = exact.or_else(|| self.vacant.pop_front())?;
+        let slot =
+            exact.or_else(|| self.vacant.pop_front().or_else(|| self.resting.pop_front()))?;
         let history = &mut self.histories[slot.0 as usize];
         let first = Epoch { slot, tick: Tick(history.last_used.0 + 1) };
         history.holders.push((first.tick, thread));
@@ -62,6 +65,15 @@ impl Slots {
             history.last_released = Tick(last.tick.0 - 1);
         }
         self.vacant.push_back(last.slot);
+    }
+
+    /// Keeps the slot that was vacated last out of use, until several more rest. Its next holder
+    /// will seem to come firmly after the last, though its creator may know that one only by luck.
+    pub fn rest_last_vacated(&mut self) {
+        self.resting.extend(self.vacant.pop_back());
+        if self.resting.len() > MOST_RESTING {
+            self.vacant.extend(self.resting.pop_front());
+        }
     }
 
     pub fn holder(&self, epoch: Epoch) -> Option<ThreadId> {

@@ -7,6 +7,7 @@ use crate::guest::sync::families::{Family, Lock, Reach};
 use crate::guest::sync::locks::ALL_LEVELS;
 use crate::guest::thread::{self, Held, Thread, registry};
 use crate::guest::{report, stream};
+use crate::sites::SiteId;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use unrace_detect::{Misuse, Ownership};
@@ -83,10 +84,11 @@ pub fn freeing(thread: &mut Thread, caller: Caller, lock: HeldLock, is_mapping: 
 }
 
 /// The thread holds a lock where it must hold none.
-pub fn held_at(thread: &Thread, caller: Caller, operation: Operation, held: &Held) {
+pub fn held_at(thread: &Thread, point: SiteId, operation: Operation, held: &Held) {
     let taking = Operation::Lock(stream::address(held.address), held.mode);
     let hold = Event { thread: thread.id, stack: StackId(held.acquired.0), operation: taking };
-    blame(thread, caller, operation, held.address, Some(hold));
+    let culprit = Event { thread: thread.id, stack: StackId(point.0), operation };
+    report::report_finding(&Misuse::finding(culprit, stream::address(held.address), Some(hold)));
 }
 
 /// Takes a lock from its holder, if it has one.

@@ -106,7 +106,7 @@ fn describe(
     Wait { thread: thread.id, stack, target, mutex, read_holds: read_holds.collect() }
 }
 
-/// A thread that runs a signal handler is not waiting. If the handler jumps out, it never is again.
+/// A thread that runs a signal handler or a callback is not waiting. If that jumps out, it never is again.
 pub fn while_interrupted(handler: impl FnOnce()) {
     let interrupted = thread::enter(|_| local().waiting.replace(core::ptr::null()));
     handler();

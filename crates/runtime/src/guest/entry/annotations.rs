@@ -194,7 +194,8 @@ entry_points! { |caller|
     fn __tsan_check_no_mutexes_held() {
         thread::enter(|thread| {
             misuse::drop_lost_holds(thread);
-            thread.held.all().iter().for_each(|held| misuse::held_at(thread, caller, Operation::Proceed, held));
+            let point = thread.point_of_call(caller, false);
+            thread.held.all().iter().for_each(|held| misuse::held_at(thread, point, Operation::Proceed, held));
         });
     }
 

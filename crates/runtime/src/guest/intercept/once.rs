@@ -13,6 +13,9 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use unrace_model::Target;
 
+/// In glibc's `pthread_once_t`.
+const ONCE_IS_RUNNING: u32 = 1;
+
 struct Once {
     caller: Caller,
     control: usize,
@@ -27,11 +30,17 @@ fn run_once(once: Once, real: impl FnOnce(extern "C" fn()) -> c_int) -> c_int {
         // An earlier attempt may have ended with an exception or a cancellation.
         sync::acquire(once.control);
         let run = || calls::with_frame(once.caller.pc, || (once.routine)());
-        unwind::finally(run, || sync::release(once.control));
+        waiting::while_interrupted(|| unwind::finally(run, || sync::release(once.control)));
     }
     let outer = local().once.get();
     local().once.set(&raw const once as usize);
-    let result = real(wrapper);
+    // SAFETY: the program's control word, which the library is about to read too.
+    let is_running = unsafe { (once.control as *const u32).read_volatile() } & ONCE_IS_RUNNING != 0;
+    let target = Target::Futex(stream::address(once.control));
+    let result = match is_running {
+        true => waiting::wait_for(once.caller, target, || real(wrapper)),
+        false => real(wrapper),
+    };
     local().once.set(outer);
     on_success(result, || sync::acquire(once.control))
 }

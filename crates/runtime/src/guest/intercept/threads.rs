@@ -125,6 +125,11 @@ intercept! { |real, caller|
         try_to_join(caller, handle, real)
     }
 
+    fn pthread_exit | thrd_exit (result: usize) {
+        thread::enter(|thread| thread.exit_point = thread.point_of_call(caller, false));
+        real();
+    }
+
     fn pthread_detach | thrd_detach (handle: pthread_t) -> c_int {
         let id = thread::id_of(handle);
         on_success(real(), || id.into_iter().for_each(thread::detached))

@@ -202,7 +202,7 @@ pub fn release_all_locks(thread: &mut Thread) {
             let address = stream::address(held.address);
             stream::emit(thread, Caller::UNKNOWN, || Operation::Unlock(address, held.mode));
         } else {
-            misuse::held_at(thread, Caller::UNKNOWN, Operation::End, &held);
+            misuse::held_at(thread, thread.exit_point, Operation::End, &held);
         }
         thread.held.remove(held.address, ALL_LEVELS);
         release(thread, held.address, held.mode, held.reach == Reach::Robust);

@@ -46,6 +46,8 @@ pub struct Thread {
     pub transactions: alloc::vec::Vec<super::entry::transactions::Beginning>,
     /// It is a fiber, or has switched to one.
     pub uses_fibers: bool,
+    /// Where it called `pthread_exit`, if it did.
+    pub exit_point: SiteId,
     /// Its id in the kernel, once it has begun to exit.
     pub exiting: Option<u32>,
     /// From its first chance of noise.
@@ -149,6 +151,7 @@ impl Thread {
             open_calls: Default::default(),
             transactions: Default::default(),
             uses_fibers: false,
+            exit_point: SiteId::NONE,
             exiting: None,
             dice: None,
         }

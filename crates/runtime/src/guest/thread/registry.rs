@@ -128,6 +128,9 @@ impl Registry {
             // Now, though its slot may never be reused: shadow memory keeps one of like orphans.
             shadow::add_orphan(last);
         }
+        if !joined && thread.orders.is_some() {
+            self.slots.rest_last_vacated();
+        }
         self.all_were_joined &= joined;
         Some(thread)
     }
