@@ -18,7 +18,7 @@ const MODES: [&[&str]; 2] = [&["--detect=fasttrack", "--let-hang"], &[]];
 #[derive(Args)]
 pub struct Options {
     /// Runs of each program; the median counts
-    #[arg(long, default_value_t = 11, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 21, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
     /// The unrace to measure [default: target/release/unrace]
     #[arg(long, value_name = "FILE")]
@@ -32,10 +32,10 @@ pub fn run(options: &Options, out: &Path) -> Result<()> {
         workloads::ALL.iter().copied().filter(|it| it.name() == WORKLOAD).collect();
     compile::build(out, &[Build::UnraceClang], &chosen, false)?;
 
-    println!(
-        "| locks taken | races only | with Goodlock and hangs | added | memory, without and with |"
+    let mut table = String::from(
+        "| locks taken | races only | with Goodlock and hangs | added | memory, without and with |\n\
+         |---|--:|--:|--:|--:|\n",
     );
-    println!("|---|--:|--:|--:|--:|");
     for (order, arguments) in ORDERS {
         let mut costs = [Vec::new(), Vec::new()];
         for round in 0..options.rounds as usize {
@@ -52,8 +52,8 @@ pub fn run(options: &Options, out: &Path) -> Result<()> {
         ratios.sort_by(f64::total_cmp);
         let added = (ratios[ratios.len() / 2] - 1.0) * 100.0;
         let [without, with] = costs.map(|costs| Cost::median(&costs));
-        println!(
-            "| {order} | {:.2} s | {:.2} s | {added:.1}%{} | {:.0} and {:.0} MiB |",
+        table += &format!(
+            "| {order} | {:.2} s | {:.2} s | {added:.1}%{} | {:.0} and {:.0} MiB |\n",
             without.cpu_seconds,
             with.cpu_seconds,
             if added > MOST_ADDED { " (target missed)" } else { "" },
@@ -62,7 +62,7 @@ pub fn run(options: &Options, out: &Path) -> Result<()> {
         );
     }
     println!(
-        "\n- Machine: {}.\n\
+        "{table}\n- Machine: {}.\n\
          - CPU time, the median of {} rounds. `added` is the median of each round's ratio; the \
          target is at most {MOST_ADDED}%.\n\
          - Races only is `{}`.\n",

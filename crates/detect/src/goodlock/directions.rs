@@ -32,8 +32,12 @@ impl Directions {
         if self.roles.len() <= outer.max(inner) as usize {
             self.roles.resize(outer.max(inner) as usize + 1, 0);
         }
-        self.roles[outer as usize] |= LEFT;
-        self.roles[inner as usize] |= ENTERED;
+        for (lock, role) in [(outer, LEFT), (inner, ENTERED)] {
+            // Threads take turns here, and a write would move the line between their cores.
+            if self.roles[lock as usize] & role == 0 {
+                self.roles[lock as usize] |= role;
+            }
+        }
         let firsts = &mut self.firsts[usize::from(order.context.manner.ascends)];
         if firsts.len() < FEW {
             firsts.push([outer, inner]);

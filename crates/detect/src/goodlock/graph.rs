@@ -3,7 +3,7 @@
 
 use super::components::components;
 use super::directions::Directions;
-use super::order::{Context, Link, LockId, Order};
+use super::order::{Context, Link, LockId, Order, mix, pair};
 use super::search::{Place, Search};
 use crate::Finding;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -14,6 +14,7 @@ use unrace_model::Address;
 
 const LEAST_ROOM: usize = 1 << 14;
 const GROWTH: usize = 4;
+const SAMPLE: u64 = 128;
 
 #[derive(Default)]
 pub struct LockGraph {
@@ -107,10 +108,21 @@ impl LockGraph {
             }
             self.orders.retain_mut(|order| burial.rewrite(order).is_some());
         }
+        if !self.is_mostly_distinct() {
+            self.drop_repeats();
+        }
+        self.searched = self.orders.len();
+        self.weight = self.orders.iter().map(weight).sum();
+        self.weight_when_tidied = self.weight;
+        if self.orders.capacity() < self.room() + LEAST_ROOM {
+            // Untouched memory is free, and a copy is not.
+            self.orders.reserve(self.room() * GROWTH * GROWTH);
+        }
+    }
+
+    fn drop_repeats(&mut self) {
         // Whatever is yet to come and could meet an earlier order could also meet the latest.
-        self.orders.sort_unstable_by_key(|order| {
-            (u64::from(order.outer.0) << 32) + u64::from(order.inner.0)
-        });
+        self.orders.sort_unstable_by_key(|order| pair(order.outer.0, order.inner.0));
         for same_locks in self.orders.chunk_by_mut(|a, b| (a.outer, a.inner) == (b.outer, b.inner))
         {
             if same_locks.len() > 1 {
@@ -119,13 +131,15 @@ impl LockGraph {
             }
         }
         self.orders.dedup_by_key(|order| order.likeness());
-        self.searched = self.orders.len();
-        self.weight = self.orders.iter().map(weight).sum();
-        self.weight_when_tidied = self.weight;
-        if self.orders.capacity() < self.room() + LEAST_ROOM {
-            // Untouched memory is free, and a copy is not.
-            self.orders.reserve(self.room() * GROWTH * GROWTH);
-        }
+    }
+
+    /// By a sample of the pairs of locks, which costs far less than a sort that removes nothing.
+    fn is_mostly_distinct(&self) -> bool {
+        let is_sampled =
+            |order: &&Order| mix(0, pair(order.outer.0, order.inner.0)).is_multiple_of(SAMPLE);
+        let sample: BTreeSet<_> =
+            self.orders.iter().filter(is_sampled).map(|order| (order.outer, order.inner)).collect();
+        sample.len() as u64 * SAMPLE > self.orders.len() as u64 * 3 / 4
     }
 
     fn room(&self) -> usize {

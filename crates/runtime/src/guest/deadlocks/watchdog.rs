@@ -17,7 +17,7 @@ use core::time::Duration;
 const TICK: Duration = Duration::from_millis(100);
 const IDLE_TICKS: u32 = 10;
 /// Each of its jobs rests this many times as long as it took.
-const REST: u32 = 40;
+const REST: u32 = 100;
 const STACK_SIZE: usize = 1 << 20;
 
 const ABSENT: u32 = 0;
