@@ -23,9 +23,6 @@ impl Compiler {
     }
 }
 
-/// The peer is spared its search for lock orders, which would swamp the mean. unrace keeps its own.
-pub const TSAN_OPTIONS: &str = "detect_deadlocks=0";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Build {
     Native,
@@ -89,10 +86,7 @@ impl Build {
             command = Command::new(program);
         }
         // Both tools read this variable, and the user's own could hide a finding.
-        match self {
-            Self::Tsan => command.env("TSAN_OPTIONS", TSAN_OPTIONS),
-            _ => command.env_remove("TSAN_OPTIONS"),
-        };
+        command.env_remove("TSAN_OPTIONS");
         command.current_dir(out);
         command
     }

@@ -1,6 +1,6 @@
-//! The cost of watching race-free C and C++ programs for data races.
+//! The cost of watching race-free C and C++ programs for races and deadlocks.
 
-use crate::builds::{Build, TSAN_OPTIONS};
+use crate::builds::Build;
 use crate::measure::{self, Cost};
 use crate::table::{Results, Row};
 use crate::workloads::{self, Workload};
@@ -122,7 +122,7 @@ fn method(options: &Options, builds: &[Build]) -> Result<String> {
          - CPU time is user plus system time of the whole process tree, `unrace run` included.\n\
          - Memory is the peak resident size of the largest process. For unrace, the peak of the \
          `unrace run` process (sampled every {:?}) is added, so pages that the two share count twice.\n\
-         - ThreadSanitizer runs with `{TSAN_OPTIONS}`, and unrace with its default analysers, which also look for deadlocks.\n",
+         - Both tools run with their defaults, so both look for races and for orders of locks.\n",
         machine::describe()?,
         versions.join("; "),
         compile::FLAGS,

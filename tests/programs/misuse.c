@@ -212,6 +212,10 @@ CORRECT(a_child_frees_what_a_lost_thread_held)
     pid_t child = fork();
     if (child == 0) {
         pthread_mutex_destroy(chosen_mutex);
+        if (fork() == 0)
+            give_back();
+        else
+            wait(NULL);
         free(chosen_mutex);
         exit(0);
     }

@@ -40,6 +40,10 @@ pub fn unlock_without_hold(
     let hold = ownership.last_taking(address);
     let is_read =
         hold.is_some_and(|hold| matches!(hold.operation, Operation::Lock(_, LockMode::Shared)));
+    // After a `fork`, nobody else can free a lock from a thread that was left behind.
+    if hold.is_some_and(|hold| registry::lock().has_ended(hold.thread)) {
+        return;
+    }
     // The library cannot tell fibers apart, and a program's own kind of lock need not tell readers.
     if (thread.uses_fibers && hold.is_some()) || (lock.family == Family::Annotated && is_read) {
         return;

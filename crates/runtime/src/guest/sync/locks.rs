@@ -4,7 +4,8 @@
 //! write, so that destroying or freeing a lock that is in use is a race.
 
 use super::families::{Family, Lock, Reach};
-use super::objects::{self, LockState, ObjectCache};
+use super::objects::{self, ObjectCache};
+use super::states::LockState;
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::{lock_order, misuse};

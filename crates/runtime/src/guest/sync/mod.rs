@@ -6,6 +6,7 @@ pub mod descriptors;
 pub mod families;
 pub mod locks;
 mod objects;
+mod states;
 pub mod waits;
 
 pub use descriptors::POLLED;
@@ -82,7 +83,7 @@ pub fn forget_objects(thread: &mut Thread, start: usize, size: usize) {
 pub fn with_lock_state<R>(
     thread: &mut Thread,
     address: usize,
-    work: impl FnOnce(&mut objects::LockState) -> R,
+    work: impl FnOnce(&mut states::LockState) -> R,
 ) -> R {
     objects::change(thread, address, |_, state| work(state))
 }

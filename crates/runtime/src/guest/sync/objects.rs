@@ -1,4 +1,4 @@
-//! The state of every lock, atomic, semaphore and barrier, found from its address.
+//! Finds the state of a lock, atomic, semaphore or barrier from its address.
 //!
 //! A plane gives each word the head of a chain of objects. Each cache line of the program also has a
 //! *home* in the table of objects, and one that lives there is found without waiting for the plane.
@@ -6,17 +6,16 @@
 //! can also tell that nothing changed.
 
 use super::families::Reach;
+use super::states::{Kind, LockState, State};
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
 use crate::base::spin::{Spin, wait_until};
-use crate::guest::deadlocks::lock_order::Identity;
 use crate::guest::thread::Thread;
-use alloc::{sync::Arc, vec::Vec};
+use alloc::vec::Vec;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
-use unrace_detect::sync::{Atomic, Barrier, Lock, Semaphore};
 use unrace_detect::{Epoch, Ownership, Slot, Tick};
 
 const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
@@ -30,88 +29,12 @@ const LINE: usize = 64;
 static NEXT_UNUSED: AtomicUsize = AtomicUsize::new(HOMES + 1);
 static POOL: Spin<Vec<u32>> = Spin::new(Vec::new());
 
-#[derive(Default)]
-pub struct LockState {
-    pub lock: Lock,
-    /// The epoch in which it was set up.
-    pub set_up: Epoch,
-    /// Decided when it is first taken: see [`crate::guest::thread::Held::is_named`].
-    pub is_named: Option<bool>,
-    pub ownership: Ownership,
-    pub reach: Reach,
-    pub identity: Identity,
-}
-
-impl LockState {
-    /// Another lock has taken this one's place. Returns who had held the old one.
-    #[cold]
-    pub fn begin_anew(&mut self) -> Ownership {
-        self.identity = Identity::default();
-        core::mem::take(&mut self.ownership)
-    }
-}
-
 /// A lock that was held when its memory was given up.
 pub struct HeldLock {
     pub address: usize,
     pub ownership: Ownership,
     pub reach: Reach,
 }
-
-/// Shared with those who wait, because the first to leave may destroy the barrier.
-pub type BarrierState = Option<Arc<Spin<Barrier>>>;
-
-#[repr(u8)]
-pub enum State {
-    Unused = 0,
-    Lock(LockState),
-    Atomic(Atomic),
-    Semaphore(Semaphore),
-    Barrier(BarrierState),
-}
-
-pub trait Kind: Default {
-    /// Objects of different kinds may share an address, as a home-made lock and its atomic do.
-    const TAG: usize;
-    fn within(state: &mut State) -> &mut Self;
-    fn summary(&self) -> Epoch {
-        Epoch::NEVER
-    }
-}
-
-#[cold]
-#[inline(never)]
-fn renew(state: &mut State, fresh: fn() -> State) {
-    *state = fresh();
-}
-
-macro_rules! kind {
-    ($type:ty, $variant:ident, $tag:literal $(, $summary:item)?) => {
-        impl Kind for $type {
-            const TAG: usize = $tag;
-            #[inline(always)]
-            fn within(state: &mut State) -> &mut Self {
-                if !matches!(state, State::$variant(_)) {
-                    renew(state, || State::$variant(Self::default()));
-                }
-                let State::$variant(value) = state else { unreachable!() };
-                value
-            }
-            $($summary)?
-        }
-    };
-}
-kind!(LockState, Lock, 0);
-kind!(Semaphore, Semaphore, 1);
-kind!(BarrierState, Barrier, 2);
-kind!(
-    Atomic,
-    Atomic,
-    3,
-    fn summary(&self) -> Epoch {
-        Atomic::summary(self)
-    }
-);
 
 #[repr(C, align(64))]
 struct Object {

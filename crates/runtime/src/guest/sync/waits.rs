@@ -1,6 +1,7 @@
 //! Semaphores and barriers.
 
-use super::objects::{self, BarrierState};
+use super::objects;
+use super::states::BarrierState;
 use crate::base::spin::Spin;
 use crate::guest::thread;
 use alloc::sync::Arc;
