@@ -283,6 +283,19 @@ CORRECT(a_signal_under_its_mutex)
     in_turn(forwards_and_signal, await_and_backwards);
 }
 
+// As a pool does that signals only idle workers, or whose worker is quicker than the signal.
+static void signal_once_then_only_tell(void)
+{
+    touch(&gate);
+    pthread_cond_signal(&changed);
+    forwards();
+    pthread_mutex_lock(&gate);
+    is_ready = true;
+    pthread_mutex_unlock(&gate);
+}
+
+CORRECT(a_signaller_that_does_not_signal_this_time) { in_turn(signal_once_then_only_tell, await_and_backwards); }
+
 static void signal_inside_right(void)
 {
     pthread_mutex_lock(&right); // HERE

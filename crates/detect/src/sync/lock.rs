@@ -20,6 +20,9 @@ struct Rare {
     readers: Handover,
     /// The hold of the lock that the latest signal of a condition was about.
     signalled: Epoch,
+    /// A bit for each slot that has signalled. Its later holds count as signals too, because it may
+    /// signal only after the unlock, or only when somebody waits.
+    signallers: u64,
 }
 
 impl Lock {
@@ -61,7 +64,9 @@ impl Lock {
         if !is_held {
             hold.tick = self.writers.clock().get(hold.slot);
         }
-        self.rare.get_or_insert_default().signalled = hold;
+        let rare = self.rare.get_or_insert_default();
+        rare.signalled = hold;
+        rare.signallers |= bit_of(thread);
         thread.begin_phase();
     }
 
@@ -69,6 +74,11 @@ impl Lock {
     pub fn release(&mut self, thread: &mut ThreadClock, mode: LockMode) {
         if self.identity == Epoch::BEGINNING {
             self.identity = thread.latest();
+        }
+        if self.rare.as_ref().is_some_and(|rare| rare.signallers & bit_of(thread) != 0)
+            && mode == Exclusive
+        {
+            self.signal(thread, true);
         }
         match mode {
             Exclusive => self.writers.publish(thread),
@@ -78,4 +88,9 @@ impl Lock {
         let (published, ended) = (thread.latest().tick, thread.epoch().tick);
         thread.tick_after(Some(LockRelease { lock: self.identity, mode, published, ended }));
     }
+}
+
+#[inline(always)]
+fn bit_of(thread: &ThreadClock) -> u64 {
+    1 << (thread.epoch().slot.0 % u64::BITS)
 }
