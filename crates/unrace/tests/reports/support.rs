@@ -59,9 +59,10 @@ impl Project {
         assert!(built.status.success(), "{compiler} {source} {flags}: {}", built.stderr);
     }
 
+    /// Leaves the report alone, which a run that is under way may be writing.
     pub fn shell(&self, script: &str) {
-        let done = self.finish(self.command("sh").args(["-ec", script]));
-        assert!(done.status.success(), "{script}: {}", done.stderr);
+        let done = self.command("sh").args(["-ec", script]).output().unwrap();
+        assert!(done.status.success(), "{script}: {}", String::from_utf8_lossy(&done.stderr));
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
