@@ -29,7 +29,9 @@ rule link
 
 /// Copies unrace into `out`, unless the copy there is the same. Its date then says when it last
 /// really changed, and a cargo build cannot replace it in the middle of a run.
-pub fn install_unrace(unrace: &Path, out: &Path) -> Result<()> {
+pub fn install_unrace(named: Option<&Path>, out: &Path) -> Result<()> {
+    let default = crate::default_target().join("release/unrace");
+    let unrace = named.unwrap_or(&default);
     ensure!(unrace.is_file(), "{unrace:?} does not exist: run `make build`, or pass --unrace");
     output_of(
         Command::new("install").args(["--compare", "-D", "--"]).arg(unrace).arg(out.join(UNRACE)),

@@ -26,8 +26,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, out: &Path) -> Result<()> {
-    let default = crate::default_target().join("release/unrace");
-    compile::install_unrace(options.unrace.as_ref().unwrap_or(&default), out)?;
+    compile::install_unrace(options.unrace.as_deref(), out)?;
     let chosen: Vec<_> =
         workloads::ALL.iter().copied().filter(|it| it.name() == WORKLOAD).collect();
     compile::build(out, &[Build::UnraceClang], &chosen, false)?;

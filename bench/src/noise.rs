@@ -75,8 +75,7 @@ struct Series {
 }
 
 pub fn run(options: &Options, out: &Path) -> Result<()> {
-    let default = crate::default_target().join("release/unrace");
-    compile::install_unrace(options.unrace.as_ref().unwrap_or(&default), out)?;
+    compile::install_unrace(options.unrace.as_deref(), out)?;
     let is_chosen =
         |name: &str| options.programs.is_empty() || options.programs.iter().any(|it| it == name);
 

@@ -34,8 +34,7 @@ pub struct Options {
 pub fn run(options: &Options, out: &Path) -> Result<()> {
     let (workloads, builds) = (chosen(&options.workloads), chosen(&options.builds));
     if builds.iter().any(|build| build.uses_unrace()) {
-        let default = crate::default_target().join("release/unrace");
-        compile::install_unrace(options.unrace.as_ref().unwrap_or(&default), out)?;
+        compile::install_unrace(options.unrace.as_deref(), out)?;
     }
     compile::build(out, &builds, &workloads, options.relink_only)?;
 

@@ -10,7 +10,7 @@ use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::ops::Range;
-use unrace_model::{Address, Event, Operation, StackId, Target, ThreadId};
+use unrace_model::{Address, Event, Operation, StackId, ThreadId};
 
 const CELL: u64 = 4;
 const CHUNK: u64 = 256;
@@ -55,7 +55,7 @@ impl Sharing {
                 (address, size, effect.access_kind().writes())
             }
             Operation::TryLock(address, _) => (address, 1, true),
-            Operation::Attempt(target) | Operation::Release(target) => (object(target)?, 1, true),
+            Operation::Attempt(target) | Operation::Release(target) => (target.address()?, 1, true),
             _ => {
                 self.keep_up(event, order);
                 return None;
@@ -120,17 +120,6 @@ impl Sharing {
                 chunk.iter().any(|cell| cell.shared_bytes != 0) && room.next().is_some()
             });
         }
-    }
-}
-
-fn object(target: Target) -> Option<Address> {
-    match target {
-        Target::Lock(at, _)
-        | Target::Condition(at)
-        | Target::Semaphore(at)
-        | Target::Barrier(at)
-        | Target::Futex(at) => Some(at),
-        Target::Thread(_) | Target::Other(_) => None,
     }
 }
 

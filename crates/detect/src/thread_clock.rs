@@ -7,9 +7,9 @@
 //! no clock will ever hold a tick between the two.
 //!
 //! Who gets a lock first is luck, so a second clock says what the thread is *firmly* after: what it
-//! learnt from its creator, a join, a barrier, a semaphore, an atomic, or a mutex under which a
-//! condition was signalled. Only create and join pass on just what was firm; the others pass on all
-//! that the sender knew, which spares every object a second clock and can only add order.
+//! learnt from its creator, a join, a barrier, a semaphore, an atomic, or a mutex from a thread that
+//! signals under it. Only create and join pass on just what was firm; the others pass on all that the
+//! sender knew, which spares every object a second clock and can only add order.
 
 use crate::{Epoch, Tick, VectorClock};
 use unrace_model::{LockMode, MemoryOrder};

@@ -89,8 +89,7 @@ pub fn freeing(thread: &mut Thread, caller: Caller, lock: HeldLock, is_mapping: 
 
 /// The thread holds a lock where it must hold none.
 pub fn held_at(thread: &Thread, point: SiteId, operation: Operation, held: &Held) {
-    let taking = Operation::Lock(stream::address(held.address), held.mode);
-    let hold = Event { thread: thread.id, stack: StackId(held.acquired.0), operation: taking };
+    let hold = held.taking(thread.id);
     let culprit = Event { thread: thread.id, stack: StackId(point.0), operation };
     report::report_finding(&Misuse::finding(culprit, stream::address(held.address), Some(hold)));
 }

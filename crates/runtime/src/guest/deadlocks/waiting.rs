@@ -97,11 +97,7 @@ fn describe(
     }
     let held = thread.held.all().iter();
     let reads = held.filter(|held| held.mode == LockMode::Shared && !held.may_be_another_threads);
-    let read_holds = reads.map(|held| Event {
-        thread: thread.id,
-        stack: StackId(held.acquired.0),
-        operation: Operation::Lock(stream::address(held.address), held.mode),
-    });
+    let read_holds = reads.map(|held| held.taking(thread.id));
     let stack = StackId(thread.point_of_call(caller, true).0);
     Wait { thread: thread.id, stack, target, mutex, read_holds: read_holds.collect() }
 }

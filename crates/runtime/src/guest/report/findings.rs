@@ -77,7 +77,7 @@ pub fn report_stacks(waits: &[Event], others: Vec<(ThreadId, Vec<usize>)>) {
     OUTBOX.lock().send(Body::Stacks { events, threads });
 }
 
-pub fn raw_finding(finding: &Finding) -> RawFinding {
+fn raw_finding(finding: &Finding) -> RawFinding {
     let events = finding.events.iter().map(|event| raw_event(event, finding.address));
     let mut raw = RawFinding {
         kind: finding.kind,
@@ -93,7 +93,7 @@ pub fn raw_finding(finding: &Finding) -> RawFinding {
 }
 
 /// An access to `subject` names no target of its own.
-pub fn raw_event(event: &Event, subject: Option<Address>) -> RawEvent {
+fn raw_event(event: &Event, subject: Option<Address>) -> RawEvent {
     let lock = |address, mode| Some(RawTarget::Lock(location(address), mode));
     let memory = |address: Address, size: u64| {
         let is_subject = subject.is_some_and(|subject| subject.0.wrapping_sub(address.0) < size);

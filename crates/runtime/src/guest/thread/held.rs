@@ -5,7 +5,7 @@ use crate::guest::sync::families::Reach;
 use crate::sites::{self, Node, SiteId};
 use alloc::collections::VecDeque;
 use unrace_detect::goodlock::LockId;
-use unrace_model::LockMode;
+use unrace_model::{Address, Event, LockMode, Operation, StackId, ThreadId};
 
 #[derive(Clone, Copy)]
 pub struct Held {
@@ -24,6 +24,12 @@ pub struct Held {
 }
 
 impl Held {
+    /// The event in which `thread` took the lock.
+    pub fn taking(&self, thread: ThreadId) -> Event {
+        let operation = Operation::Lock(Address(self.address as u64), self.mode);
+        Event { thread, stack: StackId(self.acquired.0), operation }
+    }
+
     fn name(&self) -> usize {
         if self.is_named { self.address } else { 0 }
     }

@@ -146,8 +146,7 @@ impl Registry {
         // Threads that have ended, and wait to be joined, tend to be the old ones.
         self.live.values().rev().any(|live| match &live.running {
             Some(running) => !core::ptr::eq(running.local, super::local()),
-            // SAFETY: reads one field, which a thread sets before it stops running.
-            None => live.handle.is_some() && unsafe { (*live.thread).exiting }.is_none(),
+            None => live.handle.is_some() && live.exited_as.is_none(),
         })
     }
 
