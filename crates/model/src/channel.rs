@@ -13,11 +13,13 @@ use serde::{Serialize, de::DeserializeOwned};
 
 /// Names a file that holds the channel, such as `/proc/PID/fd/N`.
 pub const ENVIRONMENT_VARIABLE: &str = "UNRACE_CHANNEL";
-/// The size of that file. Only the pages in use take memory.
+/// The channel's part of that file. Only the pages in use take memory.
 pub const SIZE: usize = 1 << 30;
+/// The rest holds what the run's processes share among themselves, and starts as zeros.
+pub const FILE_SIZE: usize = 32 << 40;
 
 /// Changes with the layout below and with the encoding of messages.
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const MAGIC: u32 = u32::from_le_bytes(*b"unrc");
 const FIRST_RECORD: usize = 64;
 

@@ -48,7 +48,9 @@ impl Inbox {
             }
             // SAFETY: the descriptor is new, so nobody else owns it.
             let file = unsafe { File::from_raw_fd(descriptor) };
-            file.set_len(channel::SIZE as u64)?;
+            // Without the rest, only processes related by `fork` see each other.
+            file.set_len(channel::FILE_SIZE as u64)
+                .or_else(|_| file.set_len(channel::SIZE as u64))?;
             Self::map(file, in_place_of)
         };
         let inbox = create().map_err(|cause| {

@@ -1,5 +1,6 @@
 //! Sends findings out of the process, as raw addresses, the moment they are found.
 
+mod connect;
 mod describe;
 mod event_log;
 mod figures;
@@ -8,6 +9,7 @@ mod outbox;
 mod own_reporter;
 mod races;
 
+pub use connect::connect;
 pub use describe::stack as raw_stack;
 pub use findings::{report_finding, report_hang, report_note, report_stacks};
 pub use outbox::*;

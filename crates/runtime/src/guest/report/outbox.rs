@@ -1,5 +1,6 @@
 //! This process's end of the channel to the reporter.
 
+use super::connect::run_channel;
 use super::findings::SeenFindings;
 use super::own_reporter;
 use super::races::SeenRaces;
@@ -12,17 +13,15 @@ use crate::guest::{modules, stream};
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use unrace_detect::statistics::SubjectId;
-use unrace_model::channel::{self, Answer, Channel, Mismatch, Record, UNANSWERED};
+use unrace_model::channel::{Answer, Channel, Record, UNANSWERED};
 use unrace_model::status::{FAILED, FOUND};
 use unrace_model::{Body, Gap, Message, Process, ProcessId, RawSubject, Ring, Settings, ThreadId};
 
 /// A reporter that has not answered in this many waits of a tenth of a second is given up.
 const PATIENCE: u32 = 1200;
 
-/// The channel of `unrace run`, if the process is part of one.
-static RUN: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
 static HAS_ANNOUNCED: AtomicBool = AtomicBool::new(false);
 
 pub static OUTBOX: Spin<Outbox> = Spin::new(Outbox {
@@ -46,32 +45,6 @@ pub struct Outbox {
     pub(super) seen_findings: SeenFindings,
     /// The variables and locks that the statistics count.
     pub(super) subjects: BTreeMap<SubjectId, RawSubject>,
-}
-
-fn run_channel() -> Option<Channel> {
-    let base = RUN.load(Relaxed);
-    // SAFETY: `connect` mapped it, for good.
-    (!base.is_null()).then(|| unsafe { Channel::from_mapping(base) })
-}
-
-/// Joins the run that the environment names. Uses no heap.
-pub fn connect(environment: Strings) {
-    let Some(path) = environment.variable(channel::ENVIRONMENT_VARIABLE) else { return };
-    let flags = libc::O_RDWR | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
-    // SAFETY: the path is the end of a C string.
-    let file =
-        unsafe { kernel::call(libc::SYS_open, [path.as_ptr().addr(), flags as usize]) } as i32;
-    let fits = kernel::status_of(file).is_some_and(|status| status.st_size == channel::SIZE as i64);
-    let base = fits.then(|| kernel::map_shared(file, channel::SIZE)).flatten();
-    kernel::close(file);
-    let Some(base) = base.map(core::ptr::with_exposed_provenance_mut) else { return };
-    // SAFETY: a new mapping of the right size.
-    let channel = unsafe { Channel::from_mapping(base) };
-    match channel.check() {
-        Ok(()) => RUN.store(base, Relaxed),
-        Err(Mismatch::OtherVersion) => channel.count_loss(),
-        Err(Mismatch::NotAChannel) => {}
-    }
 }
 
 pub fn settings_of_run() -> Option<Settings> {
