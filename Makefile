@@ -9,7 +9,7 @@ CARGO ?= cargo
 UNRACE := $(or $(CARGO_TARGET_DIR),target)/release/unrace
 BENCH := $(CARGO) run --release --locked --package unrace-bench --
 
-.PHONY: build demo lint test bench bench-deadlocks bench-noise
+.PHONY: build demo lint test bench bench-deadlocks bench-processes bench-noise
 # apt and cargo each hold a lock, and a benchmark needs the machine to itself.
 .NOTPARALLEL:
 
@@ -43,11 +43,17 @@ bench: build
 	@scripts/install-packages $(BENCH_PACKAGES)
 	$(BENCH) races --unrace "$(UNRACE)" $(ARGS)
 	$(if $(ARGS),,$(BENCH) deadlocks --unrace "$(UNRACE)")
+	$(if $(ARGS),,$(BENCH) processes --unrace "$(UNRACE)")
 	$(if $(ARGS),,$(BENCH) noise --unrace "$(UNRACE)")
 
 bench-deadlocks: build
 	@scripts/install-packages $(BENCH_PACKAGES)
 	$(BENCH) deadlocks --unrace "$(UNRACE)" $(ARGS)
+
+# For instance: make bench-processes ARGS="--parts workloads --rounds 5"
+bench-processes: build
+	@scripts/install-packages $(BENCH_PACKAGES)
+	$(BENCH) processes --unrace "$(UNRACE)" $(ARGS)
 
 # For instance: make bench-noise ARGS="--programs rare_order --runs 500"
 bench-noise: build

@@ -46,10 +46,8 @@ pub fn run(options: &Options, out: &Path) -> Result<()> {
         }
         // The two runs of a round are neighbours in time, so their ratio is steadier than either.
         let pairs = costs[0].iter().zip(&costs[1]);
-        let mut ratios: Vec<_> =
-            pairs.map(|(without, with)| with.cpu_seconds / without.cpu_seconds).collect();
-        ratios.sort_by(f64::total_cmp);
-        let added = (ratios[ratios.len() / 2] - 1.0) * 100.0;
+        let ratios = pairs.map(|(without, with)| with.cpu_seconds / without.cpu_seconds);
+        let added = (measure::median(ratios) - 1.0) * 100.0;
         let [without, with] = costs.map(|costs| Cost::median(&costs));
         table += &format!(
             "| {order} | {:.2} s | {:.2} s | {added:.1}%{} | {:.0} and {:.0} MiB |\n",

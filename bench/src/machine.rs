@@ -29,7 +29,7 @@ pub fn proc_kib(file: &str, name: &str) -> Option<u64> {
     proc_field(file, name)?.strip_suffix(" kB")?.parse().ok()
 }
 
-fn proc_field(file: &str, name: &str) -> Option<String> {
+pub fn proc_field(file: &str, name: &str) -> Option<String> {
     let text = fs::read_to_string(file).ok()?;
     let mut fields = text.lines().filter_map(|line| line.split_once(':'));
     fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().to_owned())

@@ -1,12 +1,15 @@
 //! Measures unrace beside its peers. Each suite is a subcommand, and prints Markdown.
 
 mod builds;
+mod checkpoints;
+mod checksum;
 mod compile;
 mod deadlocks;
 mod libraries;
 mod machine;
 mod measure;
 mod noise;
+mod processes;
 mod races;
 mod table;
 mod workloads;
@@ -34,6 +37,8 @@ enum Command {
     Races(races::Options),
     /// Run the lock-heavy program with and without the search for deadlocks
     Deadlocks(deadlocks::Options),
+    /// Run programs that share memory between processes: beside threads, and at scale
+    Processes(processes::Options),
     /// Run racy programs many times, and count the runs that find the race under each noise
     Noise(noise::Options),
     /// Compile the workloads with gcc and clang, with warnings as errors
@@ -47,6 +52,7 @@ fn main() -> Result<()> {
     match arguments.command {
         Command::Races(options) => races::run(&options, &out),
         Command::Deadlocks(options) => deadlocks::run(&options, &out),
+        Command::Processes(options) => processes::run(&options, &out),
         Command::Noise(options) => noise::run(&options, &out),
         Command::Lint => {
             [builds::GCC.c, builds::CLANG.c].into_iter().try_for_each(noise::lint)?;

@@ -22,7 +22,7 @@ pub struct Cost {
 pub struct Run {
     pub status: ExitStatus,
     pub output: String,
-    cpu_seconds: f64,
+    pub cpu_seconds: f64,
     largest_peak_kib: u64,
     inherited_peak_kib: u64,
     launcher_peak_kib: u64,
@@ -73,13 +73,15 @@ impl Run {
 
 impl Cost {
     pub fn median(costs: &[Cost]) -> Cost {
-        let median = |figure: fn(&Cost) -> f64| {
-            let mut figures: Vec<f64> = costs.iter().map(figure).collect();
-            figures.sort_by(f64::total_cmp);
-            figures[(figures.len() - 1) / 2].midpoint(figures[figures.len() / 2])
-        };
+        let median = |figure: fn(&Cost) -> f64| median(costs.iter().map(figure));
         Cost { cpu_seconds: median(|it| it.cpu_seconds), peak_mib: median(|it| it.peak_mib) }
     }
+}
+
+pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
+    let mut figures: Vec<f64> = figures.into_iter().collect();
+    figures.sort_by(f64::total_cmp);
+    figures[(figures.len() - 1) / 2].midpoint(figures[figures.len() / 2])
 }
 
 /// Nothing once the process has ended.

@@ -1,11 +1,12 @@
 //! The cost of watching race-free C and C++ programs for races and deadlocks.
 
 use crate::builds::Build;
+use crate::checksum::Checksum;
 use crate::measure::{self, Cost};
 use crate::table::{Results, Row};
 use crate::workloads::{self, Workload};
 use crate::{compile, machine};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use clap::{Args, ValueEnum, value_parser};
 use std::path::{Path, PathBuf};
 
@@ -64,7 +65,7 @@ pub fn run(options: &Options, out: &Path) -> Result<()> {
 }
 
 /// The named values in their usual order and once each, or all if none is named.
-fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
+pub fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
     let all = T::value_variants().iter();
     all.filter(|value| named.is_empty() || named.contains(value)).cloned().collect()
 }
@@ -72,34 +73,21 @@ fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
 /// The runs of one workload.
 struct Trial {
     workload: Workload,
-    first_checksum: Option<(Build, String)>,
+    checksum: Checksum,
     /// For each build, one cost a round.
     costs: Vec<Vec<Cost>>,
 }
 
 impl Trial {
     fn new(workload: Workload, builds: usize) -> Self {
-        Self { workload, first_checksum: None, costs: vec![Vec::new(); builds] }
+        Self { workload, checksum: Checksum::default(), costs: vec![Vec::new(); builds] }
     }
 
     fn run(&mut self, build: Build, out: &Path, threads: u32) -> Result<Cost> {
         let mut command = build.command(out, self.workload.name());
         command.arg(threads.to_string());
         let run = measure::run(command)?;
-        match run.status.code() {
-            Some(0) => {}
-            Some(66) => bail!("the tool reported a finding"),
-            Some(67) => bail!("the tool's analysis was incomplete"),
-            _ => bail!("it ended with {}", run.status),
-        }
-        let checksum = run.output.trim().strip_prefix("checksum ");
-        let checksum =
-            checksum.with_context(|| format!("it printed no checksum: {:?}", run.output))?;
-        let (first, expected) = self.first_checksum.get_or_insert((build, checksum.to_owned()));
-        ensure!(
-            checksum == expected,
-            "its checksum is {checksum:?}, but {first} gave {expected:?}"
-        );
+        self.checksum.check(&build.to_string(), run.status, &run.output)?;
         run.cost(build.uses_unrace())
     }
 

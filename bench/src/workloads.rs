@@ -10,15 +10,27 @@ pub struct Workload {
     pub library: Option<&'static Library>,
 }
 
+pub const STENCIL: Workload = Workload { source: "stencil.c", library: None };
+
+/// Those that are measured beside ThreadSanitizer.
 pub const ALL: &[Workload] = &[
     Workload { source: "bzip2.c", library: Some(&libraries::BZIP2) },
     Workload { source: "zstd.c", library: Some(&libraries::ZSTD) },
     Workload { source: "sqlite.c", library: Some(&libraries::SQLITE) },
-    Workload { source: "stencil.c", library: None },
+    STENCIL,
     Workload { source: "tree.cpp", library: None },
     Workload { source: "locks.c", library: None },
     Workload { source: "atomics.cpp", library: None },
     Workload { source: "allocation.cpp", library: None },
+];
+
+/// With [`STENCIL`], those of the suite for processes.
+pub const ON_PROCESSES: &[Workload] = &[
+    Workload { source: "table.c", library: None },
+    Workload { source: "queue.c", library: None },
+    Workload { source: "index.c", library: None },
+    Workload { source: "children.c", library: None },
+    Workload { source: "untouched.c", library: None },
 ];
 
 impl Workload {

@@ -1,8 +1,8 @@
 // Jacobi iteration for heat on a plate. Each worker owns a band of rows, reads the edge rows of its
-// neighbours, and meets them at a barrier after every sweep.
-#include "workload.h"
+// neighbours, and meets them at a barrier after every sweep. A third argument counts the sweeps.
+#include "team.h"
 
-enum { SIDE = 1000, SWEEPS = 300 };
+enum { SIDE = 1000, DEFAULT_SWEEPS = 300 };
 
 typedef double row[SIDE];
 
@@ -10,6 +10,8 @@ struct plate {
     row *grids[2];
     pthread_barrier_t barrier;
 };
+
+static int sweeps;
 
 static void sweep(row *to, row *from, int first, int end) {
     for (int y = first; y < end; y++)
@@ -21,25 +23,32 @@ static uint64_t relax_band(const struct worker *worker) {
     struct plate *plate = worker->shared;
     int first = 1 + (SIDE - 2) * worker->index / worker->count;
     int end = 1 + (SIDE - 2) * (worker->index + 1) / worker->count;
-    for (int i = 0; i < SWEEPS; i++) {
+    for (int i = 0; i < sweeps; i++) {
         sweep(plate->grids[(i + 1) % 2], plate->grids[i % 2], first, end);
         pthread_barrier_wait(&plate->barrier);
     }
-    return mix_bytes(0, plate->grids[SWEEPS % 2] + first, (end - first) * sizeof(row));
+    return mix_bytes(0, plate->grids[sweeps % 2] + first, (end - first) * sizeof(row));
 }
 
 int main(int argc, char **argv) {
-    int threads = thread_count(argc, argv);
-    struct plate plate = {.grids = {allocate(SIDE * sizeof(row)), allocate(SIDE * sizeof(row))}};
+    int workers = choose_team(argc, argv);
+    sweeps = argc > 3 ? atoi(argv[3]) : DEFAULT_SWEEPS;
+    require(sweeps > 0, "a number of sweeps");
+    struct plate *plate = team_memory(sizeof *plate);
+    row *even = plate->grids[0] = team_memory(SIDE * sizeof(row));
+    row *odd = plate->grids[1] = team_memory(SIDE * sizeof(row));
     uint64_t random = 1;
     for (int y = 0; y < SIDE; y++)
         for (int x = 0; x < SIDE; x++)
-            plate.grids[0][y][x] = plate.grids[1][y][x] = random_below(&random, 100);
+            even[y][x] = odd[y][x] = random_below(&random, 100);
 
-    pthread_barrier_init(&plate.barrier, NULL, threads);
-    uint64_t checksum = run_workers(threads, relax_band, &plate);
-    pthread_barrier_destroy(&plate.barrier);
-    free(plate.grids[0]);
-    free(plate.grids[1]);
+    pthread_barrierattr_t attributes;
+    pthread_barrierattr_init(&attributes);
+    pthread_barrierattr_setpshared(&attributes, team_scope());
+    pthread_barrier_init(&plate->barrier, &attributes, workers);
+    uint64_t checksum = run_team(workers, relax_band, plate);
+    pthread_barrier_destroy(&plate->barrier);
+    munmap(even, SIDE * sizeof(row));
+    munmap(odd, SIDE * sizeof(row));
     return print_checksum(checksum);
 }
