@@ -5,23 +5,38 @@
 //! that is killed leaves a record that the reader can step over. Sleeping and waking are left to
 //! the two sides, which use futexes on [`Channel::doorbell`] and [`Record::state`].
 
-use crate::{ProcessId, Ring, Settings, ThreadId};
+use crate::{Message, ProcessId, Ring, Roster, Settings, ThreadId};
 use alloc::vec::Vec;
+use core::ffi::CStr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 use serde::{Serialize, de::DeserializeOwned};
 
 /// Names a file that holds the channel, such as `/proc/PID/fd/N`.
 pub const ENVIRONMENT_VARIABLE: &str = "UNRACE_CHANNEL";
+/// Holds [`Channel::token`], because such a name may later lead to another run.
+pub const TOKEN_VARIABLE: &str = "UNRACE_RUN";
+/// `unrace run` hands the file to its descendants at the abstract Unix socket `PREFIX` `PID/DOOR`.
+pub const DOOR_PREFIX: &str = "unrace/process/";
+/// It takes the first that is free: containers may share these names and not their process ids.
+pub const DOORS: u32 = 4;
+/// Its name in `/proc` starts so. No other ancestor is asked.
+pub const SUPERVISOR_NAME: &CStr = c"unrace";
 /// The channel's part of that file. Only the pages in use take memory.
 pub const SIZE: usize = 1 << 30;
 /// The rest holds what the run's processes share among themselves, and starts as zeros.
 pub const FILE_SIZE: usize = 32 << 40;
 
 /// Changes with the layout below and with the encoding of messages.
-const VERSION: u32 = 3;
+pub const VERSION: u32 = 3;
 const MAGIC: u32 = u32::from_le_bytes(*b"unrc");
 const FIRST_RECORD: usize = 64;
+/// The records end here.
+const ROSTER: usize = SIZE - size_of::<Roster>();
+/// In a record's length: the verdict does not depend on it.
+const DISPENSABLE: u32 = 1 << 31;
+/// Where the kernel keeps a thread's id in a robust futex.
+const OWNER: u32 = (1 << 30) - 1;
 
 /// The first three fields keep their place in every version.
 #[repr(C)]
@@ -36,6 +51,7 @@ struct Header {
     tail_hint: AtomicU32,
     /// The offset of the record with the run's settings, or zero.
     settings: AtomicU32,
+    token: AtomicU64,
 }
 
 #[repr(C)]
@@ -104,7 +120,26 @@ impl Channel {
 
     /// Writers stop waiting for answers once this process is gone.
     pub fn reporter(self) -> ProcessId {
-        ProcessId(self.header.reporter.load(Acquire))
+        ProcessId(self.header.reporter.load(Acquire) & OWNER)
+    }
+
+    /// As a robust futex, this names no reporter from the moment that it dies.
+    pub fn reporter_word(self) -> &'static AtomicU32 {
+        &self.header.reporter
+    }
+
+    /// A random number that tells this run from all others.
+    pub fn token(self) -> u64 {
+        self.header.token.load(Relaxed)
+    }
+
+    pub fn set_token(self, token: u64) {
+        self.header.token.store(token, Relaxed);
+    }
+
+    pub fn roster(self) -> &'static Roster {
+        // SAFETY: aligned and inside the mapping; every bit pattern is a valid roster.
+        unsafe { &*core::ptr::with_exposed_provenance(self.base + ROSTER) }
     }
 
     pub fn set_reporter(self, reporter: ProcessId) {
@@ -131,7 +166,17 @@ impl Channel {
 
     /// Writes a record and rings the doorbell. A full channel counts a loss instead.
     pub fn append(self, payload: &[u8]) -> Option<Record> {
-        let record = self.write(payload, UNANSWERED)?;
+        self.append_marked(payload, 0)
+    }
+
+    /// As [`Self::append`], and tells the reader whether to miss it if the writer dies at work.
+    pub fn send(self, message: &Message) -> Option<Record> {
+        let mark = if message.body.may_change_verdict() { 0 } else { DISPENSABLE };
+        self.append_marked(&message.encode(), mark)
+    }
+
+    fn append_marked(self, payload: &[u8], mark: u32) -> Option<Record> {
+        let record = self.write(payload, mark, UNANSWERED)?;
         self.ring_doorbell();
         Some(record)
     }
@@ -143,7 +188,7 @@ impl Channel {
     /// As [`Self::append`], with an empty [`Record::ring`]. Write to that only after the answer.
     pub fn append_with_ring(self, mut payload: Vec<u8>) -> Option<Record> {
         payload.resize(payload.len().next_multiple_of(8) + size_of::<Ring>(), 0);
-        self.append(&payload)
+        self.append_marked(&payload, DISPENSABLE)
     }
 
     /// Before any process joins the run.
@@ -159,7 +204,8 @@ impl Channel {
     fn leave(self, value: &impl Serialize) -> u32 {
         // The extra byte keeps an empty value from being an empty record.
         let payload = postcard::to_allocvec(&(value, 0_u8)).expect("every value has an encoding");
-        self.write(&payload, FROM_REPORTER).map_or(0, |record| (record.address - self.base) as u32)
+        self.write(&payload, 0, FROM_REPORTER)
+            .map_or(0, |record| (record.address - self.base) as u32)
     }
 
     fn pick_up<T: DeserializeOwned>(self, offset: usize) -> Option<T> {
@@ -167,8 +213,8 @@ impl Channel {
         postcard::from_bytes(&record.payload()?).ok()
     }
 
-    fn write(self, payload: &[u8], state: u32) -> Option<Record> {
-        let record = self.claim(payload.len()).or_else(|| {
+    fn write(self, payload: &[u8], mark: u32, state: u32) -> Option<Record> {
+        let record = self.claim(payload.len(), mark).or_else(|| {
             self.count_loss();
             None
         })?;
@@ -178,8 +224,8 @@ impl Channel {
         Some(record)
     }
 
-    fn claim(self, length: usize) -> Option<Record> {
-        let stated = u32::try_from(length).ok().filter(|&stated| stated > 0)?;
+    fn claim(self, length: usize, mark: u32) -> Option<Record> {
+        let stated = u32::try_from(length).ok().filter(|&stated| stated > 0)? | mark;
         let mut offset = self.header.tail_hint.load(Relaxed) as usize;
         loop {
             let record = self.record_at(offset, length)?;
@@ -188,7 +234,7 @@ impl Channel {
                     self.header.tail_hint.fetch_max(end_of(offset, length) as u32, Relaxed);
                     return Some(record);
                 }
-                Err(taken) => offset = end_of(offset, taken as usize),
+                Err(taken) => offset = end_of(offset, (taken & !DISPENSABLE) as usize),
             }
         }
     }
@@ -203,13 +249,13 @@ impl Channel {
     }
 
     fn claimed_at(self, offset: usize) -> Option<Record> {
-        let length = self.record_at(offset, 0)?.header.length.load(Acquire);
+        let length = self.record_at(offset, 0)?.header.length.load(Acquire) & !DISPENSABLE;
         self.record_at(offset, length as usize).filter(|_| length > 0)
     }
 
     /// Checks bounds, because a wild store in a tested program can damage the log.
     fn record_at(self, offset: usize, length: usize) -> Option<Record> {
-        if !offset.is_multiple_of(8) || end_of(offset, length) > SIZE {
+        if !offset.is_multiple_of(8) || end_of(offset, length) > ROSTER {
             return None;
         }
         let address = self.base + offset;
@@ -242,6 +288,11 @@ impl Record {
             // SAFETY: in bounds by `record_at`, and no longer written to.
             unsafe { core::slice::from_raw_parts(self.payload_start(), self.length) }.to_vec()
         })
+    }
+
+    /// Known from the moment that the record is claimed.
+    pub fn may_change_verdict(self) -> bool {
+        self.header.length.load(Relaxed) & DISPENSABLE == 0
     }
 
     pub fn ring(self) -> Option<&'static Ring> {

@@ -42,6 +42,13 @@ pub enum Body {
     EventLog,
 }
 
+impl Body {
+    /// Whether a run that lost this message may have missed a bug.
+    pub fn may_change_verdict(&self) -> bool {
+        matches!(self, Self::Finding(_) | Self::Gap(_) | Self::Plugin(_))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Question {
     IsWatched,

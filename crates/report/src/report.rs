@@ -1,7 +1,7 @@
 //! The outcome of a whole run.
 
 use crate::statistics::Statistics;
-use crate::{Command, FailedRuns, Finding, Pattern, Snapshot};
+use crate::{Command, FailedRuns, Finding, Pattern, Sharer, Snapshot};
 use serde::Serialize;
 use std::fmt;
 use std::time::Duration;
@@ -16,6 +16,9 @@ pub struct Report {
     pub incomplete: Vec<Incomplete>,
     /// The paths of loaded modules that were built without instrumentation.
     pub unwatched: Vec<String>,
+    pub sharers: Vec<Sharer>,
+    /// Unwatched processes that outlived a run.
+    pub left_running: Vec<Command>,
     /// The kinds of bug that were looked for.
     pub sought: Vec<&'static str>,
     /// Empty unless runs differ by their seeds.
@@ -32,7 +35,7 @@ pub struct Report {
 
 #[derive(Debug, Default, Serialize)]
 pub struct Stats {
-    /// Watched processes that were heard from.
+    /// Watched processes, forked ones too.
     pub processes: usize,
     /// Distinct bugs that suppressions hid.
     pub suppressed: usize,
@@ -71,6 +74,15 @@ pub enum Incomplete {
     /// The program was ended by the signal of this name.
     Killed(String),
     StillRunning(Vec<Command>),
+    /// It may have been of this run, or of an earlier one of the series.
+    TurnedAway(Command),
+    /// The part of a named run under `guest`, an `unrace run --join`, is incomplete.
+    Guest {
+        guest: Command,
+        cause: String,
+    },
+    /// Only a guest has this reason.
+    HostEnded,
     Timeout(Duration),
     /// A series of runs was cut short.
     Interrupted {
@@ -104,6 +116,9 @@ impl Incomplete {
             Self::LostMessages(_) => "lost-messages",
             Self::Killed(_) => "killed",
             Self::StillRunning(_) => "still-running",
+            Self::TurnedAway(_) => "turned-away",
+            Self::Guest { .. } => "guest-incomplete",
+            Self::HostEnded => "host-ended",
             Self::Timeout(_) => "timeout",
             Self::Interrupted { .. } => "interrupted",
             Self::BadOptions => "bad-options",
@@ -117,7 +132,7 @@ impl fmt::Display for Incomplete {
             Self::NothingWatched => write!(
                 out,
                 "nothing was watched: no code built by unrace ran. Compile and link the program \
-                 with `unrace cc` or `unrace c++`, and let UNRACE_CHANNEL reach its environment"
+                 with `unrace cc` or `unrace c++`. If a service starts it, pass UNRACE_CHANNEL on"
             ),
             Self::AllFiltered => write!(
                 out,
@@ -162,15 +177,28 @@ impl fmt::Display for Incomplete {
             Self::Killed(signal) => {
                 write!(out, "the program was killed by {signal}, so it was not watched to its end")
             }
-            Self::StillRunning(processes) => {
-                write!(out, "the program ended while watched processes were still running:")?;
-                for (index, Command { id, command }) in processes.iter().enumerate() {
-                    let comma = if index == 0 { "" } else { "," };
-                    let name = command.first().map_or("?", String::as_str);
-                    write!(out, "{comma} {name} ({})", id.0)?;
-                }
-                write!(out, ". Make the program wait for them")
+            Self::StillRunning(processes) => write!(
+                out,
+                "the program ended while watched processes were still running: {}. Make the program \
+                 wait for them, or raise --linger",
+                Command::list(processes)
+            ),
+            Self::TurnedAway(process) => write!(
+                out,
+                "{} was kept out, because it may have come from what an earlier run left running. \
+                 Make the program end all its processes, or let it keep its environment",
+                Command::list(std::slice::from_ref(process))
+            ),
+            Self::Guest { guest, cause } => {
+                let program = guest.command.iter().skip_while(|word| *word != "--").nth(1);
+                let program = program.map_or("a program", String::as_str);
+                write!(out, "{program} joined the run by process {}, and {cause}", guest.id.0)
             }
+            Self::HostEnded => write!(
+                out,
+                "the host of the run ended before this program did, so nobody looked at the rest. \
+                 Let the host run longer"
+            ),
             Self::Timeout(limit) => write!(
                 out,
                 "the program was ended at its time limit of {limit:?}. If it was only slow, raise \

@@ -1,9 +1,14 @@
 //! Takes the messages of one or more runs through the stages, prints findings as they come, and decides what
 //! each process is told.
 
+mod guests;
+
+pub use guests::Sightings;
+
 use crate::calls::WantedCalls;
 use crate::event_log::EventLog;
 use crate::experience::Learner;
+use crate::processes::MOST_NAMED;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
 use crate::statistics::Totals;
@@ -11,7 +16,7 @@ use crate::system::is_runtime_library;
 use crate::tsan_options::Log;
 use crate::{
     Command, FailedRuns, Findings, Incomplete, InputError, Mishap, Narrowing, Report, Resolver,
-    Seeds, Snapshot, Stats, Suppressions, Verdict, status,
+    Seeds, Sharer, Snapshot, Stats, Suppressions, Verdict, status,
 };
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::File;
@@ -20,7 +25,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use unrace_model::channel::{Answer, Record};
 use unrace_model::{
-    AnalyserName, Body, Experience, Message, PluginMessage, Process, ProcessId, RawFinding,
+    AnalyserName, Body, Experience, Message, PluginMessage, Process, ProcessId, RawFinding, Roster,
 };
 
 #[derive(Default)]
@@ -39,6 +44,8 @@ pub struct Reporter {
     failed_runs: Vec<FailedRuns>,
     stacks: Vec<Snapshot>,
     unwatched: BTreeSet<String>,
+    sharers: Vec<Sharer>,
+    left_running: Vec<Command>,
     sought: Vec<&'static str>,
     incomplete: Vec<Incomplete>,
     errors: Vec<InputError>,
@@ -58,7 +65,12 @@ struct Run {
     seed: Option<u64>,
     /// The records that go on counting repeats, each with the index of its bug.
     counters: Vec<(Record, usize)>,
+    /// Those that have sent a message.
     processes: HashSet<ProcessId>,
+    /// By the roster: all watched processes, and how often a watched executable started.
+    roll: (usize, usize),
+    /// The processes of a hang that has just been reported.
+    hung: Option<Vec<ProcessId>>,
     stacks: BTreeMap<ProcessId, Snapshot>,
     /// We told a process to exit, so the program's status is not its own.
     is_halted: bool,
@@ -155,6 +167,30 @@ impl Reporter {
         answer
     }
 
+    /// The processes to end, if the last message was of a hang.
+    pub fn take_hung(&mut self) -> Option<Vec<ProcessId>> {
+        self.run.hung.take()
+    }
+
+    /// Before [`Self::end_run`].
+    pub fn take_roll(&mut self, roster: &Roster) {
+        self.run.roll = (roster.processes(), roster.starts());
+    }
+
+    pub fn note_sharer(&mut self, sharer: Sharer) {
+        let is_known = |known: &Sharer| {
+            (known.process.id, &known.object) == (sharer.process.id, &sharer.object)
+        };
+        if self.sharers.len() < MOST_NAMED && !self.sharers.iter().any(is_known) {
+            self.sharers.push(sharer);
+        }
+    }
+
+    pub fn note_left_running(&mut self, processes: Vec<Command>) {
+        self.left_running.extend(processes);
+        self.left_running.truncate(MOST_NAMED);
+    }
+
     pub fn has_stacks_of(&self, process: ProcessId) -> bool {
         self.run.stacks.contains_key(&process)
     }
@@ -180,8 +216,9 @@ impl Reporter {
         for (record, bug) in &run.counters {
             self.findings.count_more(*bug, record.repeats());
         }
-        self.learner.end_run(run.processes.len(), mishap.is_some());
-        self.stats.processes += run.processes.len();
+        let (processes, starts) = (run.roll.0.max(run.processes.len()), run.roll.1);
+        self.learner.end_run(starts.max(run.processes.len()), mishap.is_some());
+        self.stats.processes += processes;
         self.stats.runs = run.seed.map(|_| self.stats.runs.unwrap_or(0) + 1);
         if let Some(Mishap::Signal { signal }) = &mishap {
             self.note(Incomplete::Killed(signal.clone()));
@@ -190,7 +227,7 @@ impl Reporter {
             use Incomplete::{Gap, Interrupted, LostMessages, NothingWatched};
             matches!(reason, LostMessages(_) | Gap(_) | Interrupted { .. } | NothingWatched)
         };
-        if run.processes.is_empty() && !self.incomplete.iter().any(is_explained) {
+        if processes == 0 && !self.incomplete.iter().any(is_explained) {
             self.incomplete.insert(0, Incomplete::NothingWatched);
         }
         let is_own = |mishap: &Mishap| !(run.is_halted && matches!(mishap, Mishap::Exit { .. }));
@@ -210,6 +247,7 @@ impl Reporter {
                     return *sum += more;
                 }
                 (Incomplete::StillRunning(_), Incomplete::StillRunning(_)) => return,
+                (Incomplete::TurnedAway(_), Incomplete::TurnedAway(_)) => return,
                 (known, _) if *known == reason => return,
                 _ => {}
             }
@@ -248,6 +286,8 @@ impl Reporter {
             findings: self.findings.into_vec(),
             incomplete: self.incomplete,
             unwatched: self.unwatched.into_iter().collect(),
+            sharers: self.sharers,
+            left_running: self.left_running,
             sought: self.sought,
             failed_runs: self.failed_runs,
             stacks: self.stacks,
@@ -317,6 +357,10 @@ impl Reporter {
         if is_hidden && !is_hang {
             self.suppressed.add(finding);
             return Answer::Continue;
+        }
+        if is_hang {
+            let named = finding.processes.iter().map(|named| named.id);
+            self.run.hung = Some(named.chain([process.id]).collect());
         }
         finding.seeds = self.run.seed.map(|seed| Seeds(vec![seed]));
         let (bug, is_new) = self.findings.add(finding);

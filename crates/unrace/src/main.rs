@@ -54,7 +54,8 @@ fn main() -> ExitCode {
 
 fn execute() -> Result<ExitCode, Failure> {
     let words = config::complete(CommandLine::command(), std::env::args_os().collect())?;
-    match &CommandLine::parse_from(words).command {
+    let parsed = CommandLine::try_parse_from(words);
+    match &parsed.unwrap_or_else(|error| options::explain_conflict(error).exit()).command {
         Command::Cc | Command::Cxx => Err(Failure::Usage("`cc` or `c++` must come first".into())),
         Command::Run(arguments) => commands::run::run(arguments),
         Command::PluginHeader => commands::plugin_header::run(),

@@ -1,7 +1,7 @@
 //! The JSON report. `docs/reports.md` describes its fields.
 
 use crate::statistics::Statistics;
-use crate::{FailedRuns, Finding, Pattern, Report, Snapshot, Stats, Verdict};
+use crate::{Command, FailedRuns, Finding, Pattern, Report, Sharer, Snapshot, Stats, Verdict};
 use serde::Serialize;
 
 /// Changes only when a field is removed or changes its meaning.
@@ -14,6 +14,10 @@ struct Document<'a> {
     findings: &'a [Finding],
     incomplete: Vec<Reason>,
     unwatched: &'a [String],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    unwatched_sharers: &'a [Sharer],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    left_running: &'a [Command],
     #[serde(skip_serializing_if = "Option::is_none")]
     failed_runs: Option<&'a [FailedRuns]>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
@@ -41,6 +45,8 @@ pub fn json(report: &Report) -> String {
             .map(|why| Reason { reason: why.reason(), message: why.to_string() })
             .collect(),
         unwatched: &report.unwatched,
+        unwatched_sharers: &report.sharers,
+        left_running: &report.left_running,
         failed_runs: report.stats.runs.map(|_| &*report.failed_runs),
         stacks: &report.stacks,
         stats: &report.stats,

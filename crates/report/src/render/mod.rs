@@ -22,3 +22,4 @@ pub use palette::Palette;
 pub(crate) use palette::Role;
 pub use sarif::sarif;
 pub use text::Text;
+pub(crate) use wording::listed;

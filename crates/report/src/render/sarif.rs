@@ -24,6 +24,8 @@ pub fn sarif(report: &Report, root: &Path) -> String {
         .unwatched
         .iter()
         .map(|path| notification("note", "unwatched", &format!("{path} was not watched")));
+    let processes = super::summary::unwatched_processes(report).into_iter();
+    let unwatched = unwatched.chain(processes.map(|text| notification("note", "unwatched", &text)));
     let document = json!({
         "$schema": SCHEMA,
         "version": "2.1.0",

@@ -5,7 +5,7 @@ use super::story::Groups;
 use super::wording::{self, counted, listed};
 use super::{Text, narrowing, statistics};
 use crate::system::file_name;
-use crate::{FailedRuns, Finding, Mishap, Report, Seeds, Verdict};
+use crate::{Command, FailedRuns, Finding, Mishap, Report, Seeds, Sharer, Verdict};
 use unrace_model::FindingKind;
 
 const PLACES_ON_A_LINE: usize = 4;
@@ -37,6 +37,7 @@ impl Text {
             let text = format!("{} (not built by `unrace cc`)", names.join(", "));
             lines.push(warn("not watched:", &text));
         }
+        lines.extend(unwatched_processes(report).iter().map(|text| warn("not watched:", text)));
         lines.extend(narrowing::remarks(&report.patterns).map(|(label, text)| warn(label, &text)));
         let tables = |figures| statistics::tables(figures, &|file| self.path(file), palette);
         report.statistics.as_ref().map(tables).unwrap_or_default() + &lines.join("\n") + "\n"
@@ -60,6 +61,19 @@ impl Text {
             if finding.count == 1 { "once".to_owned() } else { counted(finding.count, "time") };
         format!("  {line}, seen {times}")
     }
+}
+
+pub(super) fn unwatched_processes(report: &Report) -> Vec<String> {
+    let mut objects = Groups::<_, Vec<Command>>::default();
+    for Sharer { process, object } in &report.sharers {
+        objects.get(object).push(process.clone());
+    }
+    let sharers = objects.all.iter().map(|(object, processes)| {
+        format!("{}, sharing {object} with a watched process", Command::list(processes))
+    });
+    let left = &report.left_running;
+    let left = (!left.is_empty()).then(|| format!("{}, left running", Command::list(left)));
+    sharers.chain(left).collect()
 }
 
 /// " in 2 of 100 runs (seeds 7 and 1025)".

@@ -24,6 +24,10 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     let options = &arguments.options;
+    if let Some(name) = &options.names.join {
+        let (failure, ending) = runs::join(name, &arguments.command, &options.runs)?;
+        return Ok(exit_code(failure, ending));
+    }
     let settings = options.settings()?;
     let mut suppressions = Suppressions::default();
     for path in &options.reports.suppressions {
@@ -39,13 +43,18 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
     if let Some(file) = outputs.take_event_log() {
         reporter.log_events_to(file);
     }
-    let ending = runs::repeat(&arguments.command, &options.runs, settings, &mut reporter)?;
+    let name = options.names.name.as_deref();
+    let ending = runs::repeat(&arguments.command, &options.runs, name, settings, &mut reporter)?;
     let report = reporter.finish();
     Console::Stderr.print(|palette| Text::default().summary(&report, palette));
     outputs.write(&report)?;
-    Ok(match (report.failure, ending) {
+    Ok(exit_code(report.failure, ending))
+}
+
+fn exit_code(failure: Option<u8>, ending: Ending) -> ExitCode {
+    match (failure, ending) {
         // A death by signal says more than "incomplete" does, and shells act on it.
         (None | Some(status::INCOMPLETE), Ending::Killed(signal)) => supervise::die_by(signal),
         (Some(code), _) | (None, Ending::Exited(code)) => code.into(),
-    })
+    }
 }

@@ -4,14 +4,16 @@ mod analysers;
 mod config;
 mod contracts;
 mod filters;
+mod names;
 mod noise;
 mod plugins;
 mod reports;
 mod runs;
 
+pub use names::explain_conflict;
 pub use noise::adapt;
 pub use reports::ReportOptions;
-pub use runs::RunOptions;
+pub use runs::{Linger, RunOptions};
 
 use crate::failure::Failure;
 use std::path::PathBuf;
@@ -33,6 +35,8 @@ pub struct Options {
     pub noise: noise::NoiseOptions,
     #[command(flatten)]
     pub runs: RunOptions,
+    #[command(flatten)]
+    pub names: names::NameOptions,
     #[command(flatten)]
     pub reports: ReportOptions,
     #[command(flatten)]

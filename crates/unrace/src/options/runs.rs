@@ -15,9 +15,19 @@ pub struct RunOptions {
     /// End a run that takes longer, and show every thread's stack (as in 30, 1.5s, 2m; 0: no limit)
     #[arg(long, value_name = "TIME", value_parser = duration, allow_negative_numbers = true)]
     timeout: Option<Duration>,
+    /// How long to wait for processes that outlive the program (as in 0, 30s or forever) [default:
+    /// for daemons until they end, for others 5s]
+    #[arg(long, value_name = "TIME", value_parser = linger, allow_negative_numbers = true)]
+    pub linger: Option<Linger>,
     /// Draw no progress bar, and leave the terminal to the program
     #[arg(long)]
     pub no_progress: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Linger {
+    For(Duration),
+    Forever,
 }
 
 impl RunOptions {
@@ -51,6 +61,13 @@ fn seed(text: &str) -> Result<u64, &'static str> {
     text.trim()
         .parse()
         .map_err(|_| "give a whole number that is not negative, as a report shows it")
+}
+
+fn linger(text: &str) -> Result<Linger, String> {
+    if text.trim().eq_ignore_ascii_case("forever") {
+        return Ok(Linger::Forever);
+    }
+    duration(text).map(Linger::For).map_err(|advice| format!("{advice}, or `forever`"))
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {

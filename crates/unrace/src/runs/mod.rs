@@ -1,18 +1,22 @@
 //! Runs the program, once or many times, for one reporter.
 
 mod input;
+mod joined;
+mod leftovers;
 mod progress;
 mod single;
 
+pub use joined::join;
+
 use crate::failure::Failure;
 use crate::options::{RunOptions, adapt};
-use crate::supervise::{self, Ending, Inbox};
+use crate::supervise::{self, Door, Ending, Host, Inbox};
 use input::Input;
 use progress::Progress;
-use single::Run;
+use single::{Entrances, Run};
 use std::ffi::OsString;
-use std::time::Duration;
 use unrace_model::Settings;
+use unrace_report::render::Console;
 use unrace_report::{Incomplete, Mishap, Reporter, status};
 
 /// Returns the ending that stands for all runs: an interruption, else the first death by a signal,
@@ -20,6 +24,7 @@ use unrace_report::{Incomplete, Mishap, Reporter, status};
 pub fn repeat(
     command: &[OsString],
     options: &RunOptions,
+    name: Option<&str>,
     mut settings: Settings,
     reporter: &mut Reporter,
 ) -> Result<Ending, Failure> {
@@ -27,6 +32,8 @@ pub fn repeat(
     let shows_seeds = options.asks_for_seeds() || settings.noise.is_some();
     let mut inbox = Inbox::create()?;
     supervise::hold_signals();
+    let host = name.map(|name| Host::take(name, inbox.doorbell())).transpose()?;
+    let entrances = Entrances { door: install_door()?, host };
     let input = if planned > 1 { Input::repeatable()? } else { Input::Inherited };
     let progress =
         (planned > 1 && !options.no_progress).then(|| Progress::start(planned)).flatten();
@@ -37,21 +44,23 @@ pub fn repeat(
             inbox.renew()?;
         }
         settings.seed = seed;
-        settings.deadline = timeout.map(|limit| (monotonic_time() + limit).as_nanos() as u64);
+        let now = supervise::time_of(libc::CLOCK_MONOTONIC);
+        settings.deadline = timeout.map(|limit| (now + limit).as_nanos() as u64);
         adapt(&mut settings, number, reporter.experience());
         reporter.begin_run(&settings, shows_seeds);
         inbox.announce(&settings);
         let [stdout, stderr] = progress.as_ref().map_or([None, None], Progress::streams);
         let streams = [input.for_next_run()?, stdout, stderr];
-        let outcome = match (Run { inbox: &mut inbox, reporter }).watch(command, streams, timeout) {
-            Ok(outcome) => outcome,
-            // The program may have been rebuilt or removed meanwhile. What was found still counts.
-            Err(Failure::Usage(cause) | Failure::Internal(cause)) if number > 1 => {
-                reporter.note(Incomplete::Interrupted { cause, run: number, planned });
-                break;
-            }
-            Err(failure) => return Err(failure),
-        };
+        let outcome =
+            match Run::start((command, streams), &mut inbox, reporter, &entrances, number == 1) {
+                Ok(run) => run.watch(options, &entrances.door),
+                // The program may have been rebuilt or removed meanwhile. What was found still counts.
+                Err(Failure::Usage(cause) | Failure::Internal(cause)) if number > 1 => {
+                    reporter.note(Incomplete::Interrupted { cause, run: number, planned });
+                    break;
+                }
+                Err(failure) => return Err(failure),
+            };
 
         if let Some(signal) = outcome.interruption.filter(|_| planned > 1) {
             let cause = supervise::signal_name(signal);
@@ -82,9 +91,13 @@ pub fn repeat(
     Ok(*death.or(endings.first()).unwrap_or(&Ending::Exited(0)))
 }
 
-fn monotonic_time() -> Duration {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to one `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
-    Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
+fn install_door() -> Result<Door, Failure> {
+    let door = Door::install()?;
+    if let Some(cause) = door.fault() {
+        Console::Stderr.note(&format!(
+            "cannot listen on a Unix socket ({cause}), so a process that clears its environment or \
+             drops privileges before `exec` will not be watched"
+        ));
+    }
+    Ok(door)
 }

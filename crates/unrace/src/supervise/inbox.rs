@@ -1,20 +1,22 @@
 //! The reading end of the channel.
 
 use crate::failure::Failure;
-use std::fs::File;
+use std::fs::{File, Permissions};
+use std::hash::{BuildHasher, RandomState};
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 use std::{io, mem, process, ptr};
 use unrace_model::channel::{self, Answer, Channel, Record};
-use unrace_model::{Message, ProcessId, Settings};
+use unrace_model::{Message, ProcessId, Roster, Settings};
 
 const INHERITED_DESCRIPTOR: i32 = 3;
 
 pub struct Inbox {
-    file: File,
+    file: Arc<File>,
     base: *mut libc::c_void,
     channel: Channel,
     last: Option<Record>,
@@ -27,7 +29,9 @@ impl Inbox {
     pub fn create() -> Result<Self, Failure> {
         // Under `ulimit -f`, growing the file should fail with an error, not kill us.
         super::signals::ignore(libc::SIGXFSZ);
-        Self::fresh(None)
+        let inbox = Self::fresh(None)?;
+        clear_at_death(inbox.channel.reporter_word());
+        Ok(inbox)
     }
 
     /// Puts an empty channel in the place of this one, so that many runs take no more memory than
@@ -48,6 +52,7 @@ impl Inbox {
             }
             // SAFETY: the descriptor is new, so nobody else owns it.
             let file = unsafe { File::from_raw_fd(descriptor) };
+            file.set_permissions(Permissions::from_mode(0o600))?;
             // Without the rest, only processes related by `fork` see each other.
             file.set_len(channel::FILE_SIZE as u64)
                 .or_else(|_| file.set_len(channel::SIZE as u64))?;
@@ -60,6 +65,7 @@ impl Inbox {
             ))
         })?;
         inbox.channel.format();
+        inbox.channel.set_token(RandomState::new().hash_one(process::id()));
         inbox.channel.set_reporter(ProcessId(process::id()));
         Ok(inbox)
     }
@@ -97,6 +103,19 @@ impl Inbox {
         }
     }
 
+    /// For a guest of a named run, which must leave the messages to the host.
+    pub fn of_host(name: &str, file: File) -> Result<Self, Failure> {
+        let is_whole = file.metadata().is_ok_and(|file| file.len() >= channel::SIZE as u64);
+        let inbox = Self::map(file, None)
+            .map_err(|cause| Failure::Internal(format!("cannot map the run `{name}`: {cause}")))?;
+        if !is_whole || inbox.channel.check().is_err() {
+            return Err(Failure::Usage(format!(
+                "the run `{name}` was started by another version of unrace: use the same for both"
+            )));
+        }
+        Ok(inbox)
+    }
+
     fn map(file: File, in_place_of: Option<*mut libc::c_void>) -> io::Result<Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_SHARED | in_place_of.map_or(0, |_| libc::MAP_FIXED);
@@ -109,6 +128,7 @@ impl Inbox {
         }
         // SAFETY: a fresh writable mapping of the right size, which is never unmapped.
         let channel = unsafe { Channel::from_mapping(base.cast()) };
+        let file = Arc::new(file);
         Ok(Self { file, base, channel, last: None, unwritten: Vec::new(), undecodable: 0 })
     }
 
@@ -117,8 +137,20 @@ impl Inbox {
         format!("/proc/{}/fd/{}", process::id(), self.file.as_raw_fd())
     }
 
-    pub(super) fn inode(&self) -> Option<u64> {
-        self.file.metadata().ok().map(|file| file.ino())
+    pub(super) fn file(&self) -> Arc<File> {
+        self.file.clone()
+    }
+
+    pub(super) fn inode(&self) -> u64 {
+        self.file.metadata().map_or(0, |file| file.ino())
+    }
+
+    pub(super) fn token(&self) -> u64 {
+        self.channel.token()
+    }
+
+    pub fn roster(&self) -> &'static Roster {
+        self.channel.roster()
     }
 
     pub fn doorbell(&self) -> Doorbell {
@@ -165,10 +197,23 @@ impl Inbox {
         }
     }
 
-    /// The messages that were meant for us and never read.
+    /// The messages that were meant for us and never read, and that may have mattered.
     pub fn losses(&self) -> u64 {
-        u64::from(self.channel.losses()) + self.undecodable + self.unwritten.len() as u64
+        let unwritten = self.unwritten.iter().filter(|record| record.may_change_verdict());
+        u64::from(self.channel.losses()) + self.undecodable + unwritten.count() as u64
     }
+}
+
+/// Makes `word`, which holds our id, a robust futex of the first thread. A writer that only asked
+/// whether we exist would go on waiting for our zombie.
+fn clear_at_death(word: &'static AtomicU32) {
+    /// `struct robust_list_head`, with an empty list and `word` as the pending operation.
+    #[repr(C)]
+    struct Head(*const Head, isize, *mut u32);
+    let head = Box::leak(Box::new(Head(ptr::null(), 0, word.as_ptr())));
+    head.0 = head;
+    // SAFETY: both live for ever. We lock no robust mutex, so the C library's list is not missed.
+    unsafe { libc::syscall(libc::SYS_set_robust_list, head.0, size_of::<Head>()) };
 }
 
 /// Wakes [`Inbox::serve`] from another thread.

@@ -4,8 +4,8 @@
 use super::signals::{self, SignalSet};
 use std::sync::OnceLock;
 
-/// The signals whose handling we or Rust change.
-const CHANGED: [i32; 3] = [libc::SIGPIPE, libc::SIGCHLD, libc::SIGXFSZ];
+/// The signals whose handling we or Rust change. The C library takes 33 with our first thread.
+const CHANGED: [i32; 4] = [libc::SIGPIPE, libc::SIGCHLD, libc::SIGXFSZ, 33];
 
 #[derive(Clone, Copy)]
 pub struct Inherited {

@@ -1,101 +1,114 @@
-//! Finds, watches and ends processes that are not our children.
+//! What `/proc` says of other processes.
 
-use super::Inbox;
 use super::inbox::Doorbell;
-use std::collections::BTreeMap;
+use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use std::{fs, process, thread};
-use unrace_model::{ProcessId, channel};
+use unrace_model::ProcessId;
 use unrace_report::Command;
 
-/// The live processes that have the channel mapped. That includes forked children, which say nothing
-/// until they find something.
-pub fn other_users_of(inbox: &Inbox) -> Vec<Command> {
-    let others = started_since(start_time(process::id()));
-    others.filter(|&id| has_mapped(id, inbox)).map(command).collect()
+/// The unit of times in `/proc`.
+const TICK: Duration = Duration::from_millis(10);
+
+/// Unlike an id, it is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    id: u32,
+    start: u64,
 }
 
-/// Kills the program, whatever has its channel mapped or named in its environment, and their
-/// descendants. They are stopped first, so that none forks or is orphaned unseen.
-pub(super) fn end_run(program: u32, start: Option<u64>, inbox: &Inbox) -> Vec<Command> {
-    /// Only a process that we may not stop can keep the search going.
-    const ROUNDS: usize = 100;
-    let marker = format!("{}={}", channel::ENVIRONMENT_VARIABLE, inbox.path());
-    let mut members = BTreeMap::new();
-    for _ in 0..ROUNDS {
-        let known = members.len();
-        for id in started_since(start.or_else(|| start_time(process::id()))) {
-            let born = start_time(id);
-            let is_member = || {
-                (id, born) == (program, start)
-                    || parent(id).is_some_and(|parent| members.contains_key(&parent))
-                    || read(id, "environ").split('\0').any(|variable| variable == marker)
-                    || has_mapped(id, inbox)
-            };
-            if !members.contains_key(&id) && !is_zombie(id) && is_member() {
-                send(id, born, libc::SIGSTOP);
-                members.insert(id, (born, command(id)));
-            }
-        }
-        if members.len() == known {
-            break;
+/// A process as it was at one moment.
+#[derive(Clone, Copy)]
+pub struct Process {
+    pub id: u32,
+    pub parent: u32,
+    pub session: u32,
+    /// In ticks since the machine started.
+    pub(super) start: u64,
+    state: u8,
+    threads: u64,
+}
+
+impl Process {
+    pub fn find(id: u32) -> Option<Self> {
+        let mut stat = [0; 1024];
+        let length = fs::File::open(format!("/proc/{id}/stat")).ok()?.read(&mut stat).ok()?;
+        // The name in field 2 may hold spaces, so we count from its end.
+        let rest = &stat[memchr::memrchr(b')', &stat[..length])? + 1..length];
+        let fields: Vec<_> = str::from_utf8(rest).ok()?.split_whitespace().collect();
+        let number = |field: usize| fields.get(field - 3)?.parse::<u64>().ok();
+        Some(Self {
+            id,
+            state: *fields.first()?.as_bytes().first()?,
+            parent: number(4)? as u32,
+            session: number(6)? as u32,
+            threads: number(20)?,
+            start: number(22)?,
+        })
+    }
+
+    pub fn own() -> Option<Self> {
+        Self::find(process::id())
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity { id: self.id, start: self.start }
+    }
+
+    /// A process whose first thread has ended looks like a zombie too, but has other threads.
+    pub(super) fn is_zombie(&self) -> bool {
+        self.state == b'Z' && self.threads == 1
+    }
+
+    /// It runs, or waits for a processor or a disk.
+    pub fn is_busy(&self) -> bool {
+        matches!(self.state, b'R' | b'D')
+    }
+
+    pub fn age(&self) -> Duration {
+        super::time_of(libc::CLOCK_BOOTTIME).saturating_sub(TICK.mul_f64(self.start as f64))
+    }
+
+    pub fn command(&self) -> Command {
+        command(self.id)
+    }
+
+    /// Whether it was started with `NAME=VALUE` in its environment.
+    pub(super) fn has_variable(&self, variable: &str) -> bool {
+        read(self.id, "environ").split('\0').any(|entry| entry == variable)
+    }
+
+    /// Unless the id has gone to another process meanwhile.
+    pub fn send(&self, signal: i32) {
+        if Self::find(self.id).is_some_and(|now| now.start == self.start) {
+            // SAFETY: sending a signal touches no memory.
+            unsafe { libc::kill(self.id as libc::pid_t, signal) };
         }
     }
-    members.iter().for_each(|(&id, &(born, _))| send(id, born, libc::SIGKILL));
-    members.into_values().map(|(_, command)| command).collect()
 }
 
-/// Unless the id has gone to another process meanwhile.
-fn send(process: u32, born: Option<u64>, signal: i32) {
-    if born.is_some() && start_time(process) == born {
-        // SAFETY: sending a signal touches no memory.
-        unsafe { libc::kill(process as libc::pid_t, signal) };
-    }
-}
-
-/// All but us.
-fn started_since(start: Option<u64>) -> impl Iterator<Item = u32> {
+/// Of all processes but us.
+pub(super) fn ids() -> impl Iterator<Item = u32> {
     let entries = fs::read_dir("/proc").into_iter().flatten();
     let ids = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    ids.filter(move |&id| id != process::id() && start_time(id) >= start)
+    let own = process::id();
+    ids.filter(move |&id| id != own)
 }
 
-fn has_mapped(process: u32, inbox: &Inbox) -> bool {
-    let Some(inode) = inbox.inode().map(|inode| inode.to_string()) else { return false };
-    let is_channel =
-        |line: &str| line.contains("/memfd:unrace") && line.split(' ').nth(4) == Some(&inode);
-    // A first thread that has ended before the others shows no mappings.
-    let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-    let mut maps =
-        threads.map(|thread| read(process, &format!("task/{}/maps", thread.file_name().display())));
-    maps.find(|maps| !maps.is_empty()).is_some_and(|maps| maps.lines().any(is_channel))
-}
-
-fn command(process: u32) -> Command {
+pub(super) fn command(process: u32) -> Command {
     let words = read(process, "cmdline");
-    let command = words.split_terminator('\0').map(str::to_owned).collect();
+    // One that is ending has only its name left, and one that set its title pads that with zeros.
+    let words = if words.is_empty() { read(process, "comm").replace('\n', "") } else { words };
+    let command = words.trim_end_matches('\0').split_terminator('\0').map(str::to_owned).collect();
     Command { id: ProcessId(process), command }
 }
 
 fn read(process: u32, file: &str) -> String {
     String::from_utf8_lossy(&fs::read(format!("/proc/{process}/{file}")).unwrap_or_default())
         .into_owned()
-}
-
-pub(super) fn start_time(process: u32) -> Option<u64> {
-    stat_field(process, 22)
-}
-
-fn parent(process: u32) -> Option<u32> {
-    stat_field(process, 4)?.try_into().ok()
-}
-
-/// The name in field 2 may hold spaces, so we count from its end.
-fn stat_field(process: u32, number: usize) -> Option<u64> {
-    read(process, "stat").rsplit_once(") ")?.1.split(' ').nth(number - 3)?.parse().ok()
 }
 
 /// Returns a test for whether the process has ended, and rings the doorbell when it has.
@@ -120,13 +133,7 @@ fn wait_for_exit(process: libc::pid_t) {
         return;
     }
     // Old kernels and some sandboxes have no `pidfd_open`.
-    while fs::exists(format!("/proc/{process}")).unwrap_or(false) && !is_zombie(process as u32) {
+    while Process::find(process as u32).is_some_and(|process| !process.is_zombie()) {
         thread::sleep(Duration::from_millis(20));
     }
-}
-
-/// A process whose first thread has ended looks like a zombie too, but has other threads.
-fn is_zombie(process: u32) -> bool {
-    let status = read(process, "status");
-    status.contains("\nState:\tZ") && status.contains("\nThreads:\t1\n")
 }

@@ -6,6 +6,7 @@ use std::{mem, process, ptr};
 pub struct SignalSet(libc::sigset_t);
 
 /// A signal that was taken from the queue.
+#[derive(Clone, Copy)]
 pub struct Received {
     pub signal: i32,
     /// The process that sent it; none if the kernel did.
@@ -29,6 +30,10 @@ impl SignalSet {
 
     pub fn block(self) {
         self.change_mask(libc::SIG_BLOCK);
+    }
+
+    pub fn unblock(self) {
+        self.change_mask(libc::SIG_UNBLOCK);
     }
 
     pub fn make_the_mask(self) {
@@ -67,22 +72,25 @@ impl SignalSet {
 }
 
 pub fn ignore(signal: i32) {
-    // SAFETY: no handler is installed.
-    unsafe { libc::signal(signal, libc::SIG_IGN) };
+    exchange_handler(signal, Some(libc::SIG_IGN));
 }
 
 pub fn reset(signal: i32) {
-    // SAFETY: no handler is installed.
-    unsafe { libc::signal(signal, libc::SIG_DFL) };
+    exchange_handler(signal, Some(libc::SIG_DFL));
 }
 
 pub fn is_ignored(signal: i32) -> bool {
-    // SAFETY: all zeroes is a valid `sigaction`, and the call only reads the disposition.
-    unsafe {
-        let mut action: libc::sigaction = mem::zeroed();
-        libc::sigaction(signal, ptr::null(), &mut action);
-        action.sa_sigaction == libc::SIG_IGN
-    }
+    exchange_handler(signal, None) == libc::SIG_IGN
+}
+
+/// Asks the kernel itself, because the C library refuses the signals that it keeps for threads.
+fn exchange_handler(signal: i32, handler: Option<libc::sighandler_t>) -> libc::sighandler_t {
+    // The kernel's `sigaction`: the handler, flags, a restorer and a mask.
+    let (new, mut old) = (handler.map(|handler| [handler, 0, 0, 0]), [libc::SIG_DFL; 4]);
+    let new = new.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: both have that layout, and no function is installed.
+    unsafe { libc::syscall(libc::SYS_rt_sigaction, signal, new, &raw mut old, size_of::<u64>()) };
+    old[0]
 }
 
 /// Lets a blocked signal have its usual effect on us.

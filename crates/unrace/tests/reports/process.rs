@@ -139,7 +139,8 @@ fn a_run_that_watched_nothing_is_incomplete() {
 fn a_watched_process_that_outlives_the_program_is_named() {
     let project = Project::with("quiet.c");
     let (input, _keeps_it_alive) = std::io::pipe().unwrap();
-    let outcome = project.finish(project.unrace_run(&["--", "./quiet", "fork"]).stdin(input));
+    let outcome =
+        project.finish(project.unrace_run(&["--linger=0", "--", "./quiet", "fork"]).stdin(input));
     outcome.expect_status(67).expect_text("still running: ./quiet (");
     assert_eq!(outcome.reasons(), ["still-running"]);
 }

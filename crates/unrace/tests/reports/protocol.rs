@@ -8,7 +8,7 @@ use std::process::Stdio;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use unrace_model::channel::{self, Answer, Channel};
-use unrace_model::{Address, Body, Gap, Message, Module, Process};
+use unrace_model::{Address, Body, Gap, Message, Module, Process, ProcessId};
 
 /// Sends each message, and waits for its answer.
 pub fn play(project: &Project, arguments: &[&str], messages: &[Message]) -> (Outcome, Vec<Answer>) {
@@ -34,8 +34,17 @@ fn run_with(write: impl FnOnce(Channel)) -> Outcome {
 
 /// Runs a script that waits while `write` uses the run's channel.
 fn run_in(project: &Project, arguments: &[&str], write: impl FnOnce(Channel)) -> Outcome {
+    run_script(project, arguments, "echo $UNRACE_CHANNEL; cat", write)
+}
+
+fn run_script(
+    project: &Project,
+    arguments: &[&str],
+    script: &str,
+    write: impl FnOnce(Channel),
+) -> Outcome {
     let mut command = project.unrace_run(arguments);
-    command.args(["--", "sh", "-c", "echo $UNRACE_CHANNEL; cat"]);
+    command.args(["--", "sh", "-c", script]);
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -111,4 +120,32 @@ fn lost_damaged_and_half_written_messages_are_counted_and_stepped_over() {
     });
     outcome.expect_status(67).expect_text("were lost (3)").expect_text("after.so");
     assert_eq!(outcome.reasons(), ["lost-messages"]);
+}
+
+#[test]
+fn a_half_written_message_counts_only_if_it_may_have_mattered() {
+    let gap = Body::Gap(Gap::TooManyLockOrders);
+    for (body, status) in [(Body::Watching, 0), (Body::SharedSite(Address(1)), 0), (gap, 67)] {
+        let outcome = run_with(|channel| {
+            // The reader is not woken, and has no reason to look before the program ends.
+            let record = channel.send(&Message { process: Process::default(), body }).unwrap();
+            record.state().store(0, SeqCst);
+            channel.roster().count_fork(ProcessId(1));
+        });
+        assert_eq!(
+            outcome.expect_status(status).reasons().contains(&"lost-messages"),
+            status == 67
+        );
+    }
+}
+
+#[test]
+fn many_like_processes_send_one_message() {
+    let project = Project::with("quiet.c");
+    let script = "for turn in $(seq 50); do ./quiet; done; echo $UNRACE_CHANNEL; cat";
+    let outcome = run_script(&project, &[], script, |channel| {
+        let next = |record: &_| channel.record_after(Some(*record));
+        assert_eq!(std::iter::successors(channel.record_after(None), next).count(), 1);
+    });
+    assert_eq!(outcome.expect_status(0).json["stats"]["processes"], 50);
 }

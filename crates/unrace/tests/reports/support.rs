@@ -2,8 +2,9 @@
 
 use serde_json::Value;
 use std::fs;
+use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use tempfile::TempDir;
 
 pub const UNRACE: &str = env!("CARGO_BIN_EXE_unrace");
@@ -76,7 +77,7 @@ impl Project {
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(&self.folder).stdin(Stdio::null());
-        for inherited in ["TSAN_OPTIONS", "UNRACE_CHANNEL", "NO_COLOR"] {
+        for inherited in ["TSAN_OPTIONS", "UNRACE_CHANNEL", "UNRACE_RUN", "NO_COLOR"] {
             command.env_remove(inherited);
         }
         command
@@ -107,6 +108,51 @@ impl Project {
             json: json.unwrap_or_default(),
         }
     }
+}
+
+/// A command that is under way, with a pipe for each stream.
+pub struct Running(pub Child);
+
+impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        Self(
+            command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        )
+    }
+
+    /// The next one of its output.
+    pub fn line(&mut self) -> String {
+        read_up_to(self.0.stdout.as_mut().unwrap(), "\n").trim_end().to_owned()
+    }
+
+    pub fn await_text(&mut self, text: &str) {
+        read_up_to(self.0.stderr.as_mut().unwrap(), text);
+    }
+
+    pub fn signal(&self, signal: i32) {
+        // SAFETY: sending a signal touches no memory.
+        assert_eq!(unsafe { libc::kill(self.0.id() as libc::pid_t, signal) }, 0);
+    }
+
+    /// Ends its input, unless the test has taken that.
+    pub fn finish(self, project: &Project) -> Outcome {
+        project.outcome(self.0.wait_with_output().unwrap())
+    }
+}
+
+fn read_up_to(stream: &mut impl Read, end: &str) -> String {
+    let (mut text, mut byte) = (Vec::new(), [0]);
+    while !text.ends_with(end.as_bytes()) {
+        let length = stream.read(&mut byte).unwrap();
+        assert_eq!(length, 1, "no {end:?} in:\n{}", String::from_utf8_lossy(&text));
+        text.push(byte[0]);
+    }
+    String::from_utf8_lossy(&text).into_owned()
 }
 
 impl Outcome {

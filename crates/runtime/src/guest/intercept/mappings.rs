@@ -39,7 +39,11 @@ intercept! { |real, caller|
         if flags & libc::MAP_FIXED != 0 && is_ours(start, size) {
             return refuse();
         }
-        mapped(caller, real(), size)
+        let start = real();
+        if start != FAILED {
+            crate::guest::report::note_mapping(file, access, flags);
+        }
+        mapped(caller, start, size)
     }
 
     // Forgets first: once the pages are gone, another thread may map them.
@@ -71,6 +75,9 @@ intercept! { |real, caller|
 
     fn shmat(id: c_int, wanted: usize, flags: c_int) -> usize {
         let start = real();
+        if start != FAILED {
+            crate::guest::report::note_segment(id, flags);
+        }
         // SAFETY: zeros are a valid description, and the kernel fills it in.
         let size = unsafe {
             let mut segment = core::mem::zeroed::<libc::shmid_ds>();

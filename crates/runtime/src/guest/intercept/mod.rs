@@ -15,6 +15,7 @@ mod library_threads;
 mod mappings;
 mod mutexes;
 mod once;
+mod orphans;
 mod process;
 mod real;
 mod results;

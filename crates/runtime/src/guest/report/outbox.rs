@@ -1,6 +1,6 @@
 //! This process's end of the channel to the reporter.
 
-use super::connect::run_channel;
+use super::connect::{is_another_users, run_channel, supervisor};
 use super::findings::SeenFindings;
 use super::own_reporter;
 use super::races::SeenRaces;
@@ -48,13 +48,17 @@ pub struct Outbox {
 }
 
 pub fn settings_of_run() -> Option<Settings> {
-    run_channel()?.settings()
+    let settings = run_channel()?.settings()?;
+    if is_another_users() && !settings.plugins.is_empty() {
+        fail(format_args!("refused the plug-ins of another user's run: run unrace as this user"));
+    }
+    Some(settings)
 }
 
 /// Sends a question to the run's reporter, and waits for its reply.
 pub fn ask<T: serde::de::DeserializeOwned>(question: Body) -> Option<T> {
     let channel = run_channel()?;
-    let record = channel.append(&OUTBOX.lock().message(question)?.encode())?;
+    let record = channel.send(&OUTBOX.lock().message(question)?)?;
     kernel::wake_all(channel.doorbell());
     match await_answer(channel, record)? {
         Answer::Halt(status) => kernel::exit(status),
@@ -66,7 +70,7 @@ pub fn ask<T: serde::de::DeserializeOwned>(question: Body) -> Option<T> {
 pub fn post(body: Body) {
     let process = Process { id: ProcessId(kernel::process_id()), ..Process::default() };
     if let Some(channel) = run_channel() {
-        channel.append(&Message { process, body }.encode());
+        channel.send(&Message { process, body });
         kernel::wake_all(channel.doorbell());
     }
 }
@@ -112,9 +116,12 @@ pub fn announce_start() {
     }
     thread::enter(|_| {
         let mut outbox = OUTBOX.lock();
+        if let Some(channel) = run_channel() {
+            return outbox.introduce(channel);
+        }
         let options = outbox.process.as_ref().map_or(&[][..], |process| &process.tsan_options);
         // A file of suppressions that cannot be used should not wait for the first race to say so.
-        if run_channel().is_some() || options.windows(12).any(|word| word == b"suppressions") {
+        if options.windows(12).any(|word| word == b"suppressions") {
             outbox.send(Body::Watching);
         }
     });
@@ -136,6 +143,9 @@ pub fn begin_child_process() {
     outbox.ring = None;
     if let Some(process) = &mut outbox.process {
         process.id = ProcessId(kernel::process_id());
+    }
+    if let Some(channel) = run_channel().filter(|_| HAS_ANNOUNCED.load(Relaxed)) {
+        channel.roster().count_fork(ProcessId(kernel::process_id()));
     }
     if run_channel().is_none() {
         (outbox.own_channel, outbox.exit_status, outbox.seen) = (None, None, SeenRaces::new());
@@ -168,6 +178,21 @@ impl Outbox {
         })
     }
 
+    /// Of many like processes only the first sends a message: the others would tell nothing new.
+    fn introduce(&self, channel: Channel) {
+        let Some(message) = self.message(Body::Watching) else { return };
+        let Process { id, tsan_options, default_suppressions, directory, modules, .. } =
+            &message.process;
+        channel.roster().count_start(*id, supervisor());
+        let modules: Vec<_> = modules.iter().map(|module| (&module.path, module.watched)).collect();
+        let directory = (!tsan_options.trim_ascii().is_empty()).then_some(directory);
+        let traits = (tsan_options, default_suppressions, directory, modules);
+        channel.roster().introduce_once(traits, || {
+            channel.send(&message);
+            kernel::wake_all(channel.doorbell());
+        });
+    }
+
     pub(super) fn ring(&mut self) -> Option<(Channel, &'static Ring)> {
         let channel = run_channel()?;
         if self.ring.is_none() {
@@ -188,7 +213,7 @@ impl Outbox {
             self.own_channel = own_reporter::start();
         }
         let channel = run_channel().or(self.own_channel)?;
-        let record = channel.append(&message.encode())?;
+        let record = channel.send(&message)?;
         kernel::wake_all(channel.doorbell());
         let is_finding = matches!(message.body, Body::Finding(_));
         if !is_finding && !is_alone {

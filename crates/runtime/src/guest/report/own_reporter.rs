@@ -30,6 +30,7 @@ pub fn start() -> Option<Channel> {
     let file = unsafe {
         let flags = libc::MFD_CLOEXEC as usize;
         let file = kernel::call(libc::SYS_memfd_create, [c"unrace".as_ptr().addr(), flags]);
+        kernel::call(libc::SYS_fchmod, [file as usize, 0o600]);
         kernel::call(libc::SYS_ftruncate, [file as usize, channel::SIZE]);
         file as i32
     };
