@@ -1,6 +1,7 @@
 //! Builds the runtime into the one object file that `unrace cc` links into programs.
 
 use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -10,8 +11,10 @@ const INTERCEPTOR: &str = "__unrace_export_";
 /// Where it calls `NAME` itself, as the compiler makes it do for `memcpy`, it means this one.
 const OWN: &str = "__unrace_own_";
 
+const INPUTS: [&str; 5] = ["../detect", "../model", "../plugin", "../runtime", "../../Cargo.toml"];
+
 fn main() {
-    for input in ["../detect", "../model", "../plugin", "../runtime", "../../Cargo.toml"] {
+    for input in INPUTS {
         println!("cargo::rerun-if-changed={input}");
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
@@ -33,8 +36,22 @@ fn compile_runtime(out: &Path) -> PathBuf {
         // Exceptions and thread cancellation unwind through interceptors. The object only ever goes
         // into executables, which makes thread-local and global data cheap to reach.
         .env("CARGO_ENCODED_RUSTFLAGS", "-Cforce-unwind-tables=yes\x1f-Crelocation-model=pie")
+        .env("UNRACE_RUNTIME_BUILD", format!("{:x}", fingerprint()))
         .env_remove("RUSTC_WORKSPACE_WRAPPER"));
     object
+}
+
+/// Of all that decides how the runtime lays out what processes share.
+fn fingerprint() -> u64 {
+    fn add(path: &Path, hasher: &mut DefaultHasher) {
+        let Ok(entries) = fs::read_dir(path) else { return fs::read(path).ok().hash(hasher) };
+        let entries: BTreeSet<_> = entries.flatten().map(|entry| entry.path()).collect();
+        entries.iter().for_each(|entry| add(entry, hasher));
+    }
+    let mut hasher = DefaultHasher::new();
+    run(Command::new(env::var_os("RUSTC").expect("cargo sets RUSTC")).arg("-V")).hash(&mut hasher);
+    INPUTS.iter().for_each(|input| add(Path::new(input), &mut hasher));
+    hasher.finish()
 }
 
 /// Gives interceptors their names, and keeps the runtime from calling them.

@@ -25,8 +25,8 @@ impl Epoch {
 }
 
 /// Signed, because that is what every x86-64 compares several of in one instruction.
-type Group = [i32; LANES];
-const LANES: usize = 8;
+pub type Group = [i32; LANES];
+pub const LANES: usize = 8;
 
 /// For each slot, the latest tick known to lie in the past.
 #[derive(Clone, Debug, Default)]
@@ -72,6 +72,25 @@ impl VectorClock {
         }
     }
 
+    /// The ticks in order of their slots, in two parts.
+    #[inline(always)]
+    pub fn ticks(&self) -> (&Group, &[Group]) {
+        (&self.first, self.rest.as_ref().map_or(&[], |rest| rest.as_slice()))
+    }
+
+    pub fn from_ticks(mut groups: impl Iterator<Item = Group>) -> Self {
+        let (first, rest) = (groups.next().unwrap_or_default(), Vec::from_iter(groups));
+        Self { first, rest: (!rest.is_empty()).then(|| rest.into()) }
+    }
+
+    /// From now on it grows only by reallocating what it has.
+    #[inline]
+    pub(crate) fn allocate(&mut self) {
+        if self.rest.as_ref().is_none_or(|rest| rest.capacity() == 0) {
+            self.rest.get_or_insert_default().reserve_exact(1);
+        }
+    }
+
     /// How many slots it has room for.
     pub fn width(&self) -> usize {
         LANES * (1 + self.rest.as_ref().map_or(0, |rest| rest.len()))
@@ -88,6 +107,9 @@ impl VectorClock {
 
     #[inline(never)]
     fn join_rest(&mut self, theirs: &[Group]) {
+        if theirs.is_empty() {
+            return;
+        }
         let mine = self.rest_up_to(theirs.len());
         mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| join_group(mine, theirs));
     }

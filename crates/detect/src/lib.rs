@@ -25,7 +25,7 @@ mod thread_clock;
 pub use analyser::{Analyser, Analysis, Finding, Note};
 pub use atomicity::Atomicity;
 pub use atomrace::AtomRace;
-pub use clock::{Epoch, Slot, Tick, VectorClock};
+pub use clock::{Epoch, Group, LANES, Slot, Tick, VectorClock};
 pub use contracts::Contracts;
 pub use fasttrack::FastTrack;
 pub use goodlock::Goodlock;

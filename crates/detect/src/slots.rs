@@ -6,7 +6,8 @@
 //! nothing, whatever the clocks say, and analysers must remember it.
 
 use crate::{Epoch, Slot, Tick, VectorClock};
-use alloc::{collections::VecDeque, vec::Vec};
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::vec::Vec;
 use unrace_model::ThreadId;
 
 /// How many vacant slots are looked at from each end of the queue, so that a start costs O(1).
@@ -15,7 +16,7 @@ const MOST_RESTING: usize = 32;
 
 pub struct Slots {
     limit: usize,
-    histories: Vec<History>,
+    histories: BTreeMap<Slot, History>,
     vacant: VecDeque<Slot>,
     resting: VecDeque<Slot>,
 }
@@ -38,15 +39,34 @@ pub struct Lease {
 
 impl Slots {
     pub const fn new(limit: usize) -> Self {
-        Self { limit, histories: Vec::new(), vacant: VecDeque::new(), resting: VecDeque::new() }
+        Self {
+            limit,
+            histories: BTreeMap::new(),
+            vacant: VecDeque::new(),
+            resting: VecDeque::new(),
+        }
     }
 
     /// A slot for a thread that starts knowing `known`. Nothing if every slot is held.
     pub fn lease(&mut self, thread: ThreadId, known: &VectorClock) -> Option<Lease> {
-        let exact = self.take_known(known).or_else(|| self.take_new());
+        let next = self.histories.len();
+        let unused =
+            (next < self.limit).then_some(Epoch { slot: Slot(next as u32), tick: Tick(0) });
+        self.lease_or_import(thread, known, || unused)
+    }
+
+    /// As [`Self::lease`], where others use slots too. `import` gives the last epoch of a slot that
+    /// is ours from now on.
+    pub fn lease_or_import(
+        &mut self,
+        thread: ThreadId,
+        known: &VectorClock,
+        import: impl FnOnce() -> Option<Epoch>,
+    ) -> Option<Lease> {
+        let exact = self.take_known(known).or_else(|| import().map(|last| self.adopt(last)));
         let slot =
             exact.or_else(|| self.vacant.pop_front().or_else(|| self.resting.pop_front()))?;
-        let history = &mut self.histories[slot.0 as usize];
+        let history = self.histories.entry(slot).or_default();
         let first = Epoch { slot, tick: Tick(history.last_used.0 + 1) };
         history.holders.push((first.tick, thread));
         let orphan = (history.last_used > history.last_released)
@@ -56,7 +76,7 @@ impl Slots {
 
     /// The holder has ended in `last`. If it was `joined`, that epoch was released too.
     pub fn vacate(&mut self, last: Epoch, joined: bool) {
-        let history = &mut self.histories[last.slot.0 as usize];
+        let history = self.histories.entry(last.slot).or_default();
         let has_released = history.holders.last().is_some_and(|&(first, _)| first < last.tick);
         history.last_used = last.tick;
         if joined {
@@ -77,7 +97,7 @@ impl Slots {
     }
 
     pub fn holder(&self, epoch: Epoch) -> Option<ThreadId> {
-        let holders = &self.histories.get(epoch.slot.0 as usize)?.holders;
+        let holders = &self.histories.get(&epoch.slot)?.holders;
         let started = holders.partition_point(|&(first, _)| first <= epoch.tick);
         Some(holders[..started].last()?.1)
     }
@@ -85,8 +105,8 @@ impl Slots {
     /// A clock that knows all that the past holders of vacant slots did.
     pub fn ended(&self) -> VectorClock {
         let mut clock = VectorClock::default();
-        for (slot, history) in self.histories.iter().enumerate().rev() {
-            clock.set(Epoch { slot: Slot(slot as u32), tick: history.last_used });
+        for (&slot, history) in self.histories.iter().rev() {
+            clock.set(Epoch { slot, tick: history.last_used });
         }
         clock
     }
@@ -96,7 +116,7 @@ impl Slots {
         let width = count.min(SEARCH_WIDTH);
         let found = (count - width..count).rev().chain(0..width).find(|&index| {
             let slot = self.vacant[index];
-            self.histories[slot.0 as usize].last_released <= known.get(slot)
+            self.histories[&slot].last_released <= known.get(slot)
         });
         if found.is_none() {
             self.vacant.rotate_left(width);
@@ -104,11 +124,10 @@ impl Slots {
         self.vacant.remove(found?)
     }
 
-    fn take_new(&mut self) -> Option<Slot> {
-        (self.histories.len() < self.limit).then(|| {
-            self.histories.push(History::default());
-            Slot(self.histories.len() as u32 - 1)
-        })
+    fn adopt(&mut self, Epoch { slot, tick }: Epoch) -> Slot {
+        let history = History { holders: Vec::new(), last_used: tick, last_released: tick };
+        self.histories.insert(slot, history);
+        slot
     }
 }
 

@@ -215,6 +215,12 @@ impl ThreadClock {
         self.known.set(epoch);
     }
 
+    /// For a host with more than one heap: what the clock needs later, it gets by reallocating.
+    pub fn allocate(&mut self) {
+        let Self { known, firm, news, fenced, glimpsed, .. } = self;
+        [known, firm, news, fenced, glimpsed].into_iter().for_each(VectorClock::allocate);
+    }
+
     /// Whether a relaxed store has anything to publish.
     #[inline(always)]
     pub fn has_fenced(&self) -> bool {

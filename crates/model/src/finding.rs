@@ -1,6 +1,6 @@
 //! A finding as it leaves the tested process: addresses only, no symbols.
 
-use crate::{Address, LockMode, ThreadId};
+use crate::{Address, LockMode, ProcessId, ThreadId};
 use alloc::{string::String, vec::Vec};
 use serde::{Deserialize, Serialize};
 
@@ -126,6 +126,14 @@ pub struct RawThread {
     pub id: ThreadId,
     pub name: Option<String>,
     pub origin: ThreadOrigin,
+    /// Absent for a thread of the process that sends the message.
+    pub process: Option<RawProcess>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawProcess {
+    pub id: ProcessId,
+    pub command: Vec<Vec<u8>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -136,6 +144,8 @@ pub enum ThreadOrigin {
     Fiber(Provenance),
     /// Started behind our back, as the C library does for `SIGEV_THREAD`.
     Library,
+    /// As `Main`, with the call that forked its process or started its program.
+    Started(Provenance),
 }
 
 /// Who made something, and where.
@@ -165,6 +175,7 @@ pub enum Region {
         start: Address,
         size: u64,
         mapped: Provenance,
+        shared: Option<RawShared>,
     },
     /// `frame` is absent where no live watched call owns the address.
     Stack {
@@ -177,6 +188,24 @@ pub enum Region {
         module_bias: Address,
         offset: u64,
     },
+}
+
+/// A place in memory that processes can share.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RawShared {
+    pub kind: SharedKind,
+    /// A file's path as `/proc` gave it when it was mapped, or a segment's id.
+    pub name: Vec<u8>,
+    /// From the start of the object.
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum SharedKind {
+    Anonymous,
+    /// Also what `shm_open`, `sem_open` and `memfd_create` make.
+    File,
+    SystemV,
 }
 
 /// A live call, exact enough to find its local variables through its unwind tables.

@@ -68,6 +68,10 @@ pub enum Gap {
     TooManyLockOrders,
     /// Calls were forgotten that a later one may have broken a contract with.
     TooManyContractValues,
+    /// There was no room to watch more shared memory.
+    TooMuchSharedMemory,
+    /// A process has shared memory, but cannot use the state that the run's processes share.
+    CutOffFromRun,
 }
 
 /// Paths and texts are bytes, as the kernel gives them.

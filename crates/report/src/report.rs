@@ -108,6 +108,8 @@ impl Incomplete {
             Self::NothingWatched => "nothing-watched",
             Self::AllFiltered => "all-filtered",
             Self::Gap(Gap::TooManyThreads { .. }) => "too-many-threads",
+            Self::Gap(Gap::TooMuchSharedMemory) => "too-much-shared-memory",
+            Self::Gap(Gap::CutOffFromRun) => "cut-off-from-run",
             Self::Gap(Gap::RuntimeFailed) => "runtime-failed",
             Self::Gap(Gap::TooManyLockOrders) => "too-many-lock-orders",
             Self::Gap(Gap::TooManyContractValues) => "too-many-contract-values",
@@ -143,6 +145,16 @@ impl fmt::Display for Incomplete {
                 out,
                 "more than {limit} threads were alive, or had ended without being joined, so some \
                  were not watched. Run fewer threads at once, and join those that end"
+            ),
+            Self::Gap(Gap::TooMuchSharedMemory) => write!(
+                out,
+                "over 190,000 pieces of shared memory, of up to 16 MiB each, were in use at once; \
+                 races between processes on further ones were missed"
+            ),
+            Self::Gap(Gap::CutOffFromRun) => write!(
+                out,
+                "a process with shared memory could not be compared with the others. Link all \
+                 programs with the same unrace, and lift the limit on files (ulimit -f unlimited)"
             ),
             Self::Gap(Gap::RuntimeFailed) => write!(
                 out,

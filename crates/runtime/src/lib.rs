@@ -8,6 +8,7 @@
 extern crate alloc;
 
 pub mod base;
+pub mod commons;
 pub mod shadow;
 pub mod sites;
 

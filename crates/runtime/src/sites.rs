@@ -3,14 +3,19 @@
 //!
 //! Nodes are found by a 64-bit key that threads keep up to date as they run, so the usual lookup is
 //! one probe and walks no stack.
+//!
+//! The upper half of the ids are the same in all processes of a run: see [`intern_shared`].
 
 use crate::base::id_table::{IdTable, MULTIPLIER, scramble};
 use crate::base::layout;
+use crate::commons::{self, Part};
+use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 use unrace_model::LockMode;
 
 pub const SITE_BITS: u32 = 24;
+const SHARED: Range<u32> = 1 << (SITE_BITS - 1)..1 << SITE_BITS;
 /// With this many nodes, new stacks are cut to their innermost frame.
 pub const BUDGET: u32 = 4_000_000;
 /// After this many ways to combine sites, new ones are not combined. That costs shadow memory, and
@@ -25,6 +30,11 @@ impl SiteId {
     pub const NONE: Self = Self(0);
     /// Stands for frames that were left out.
     pub const TRUNCATED: Self = Self(1);
+
+    #[inline(always)]
+    pub fn is_shared(self) -> bool {
+        self.0 >= SHARED.start
+    }
 }
 
 /// What was done at a point.
@@ -134,7 +144,7 @@ pub fn find(key: u64) -> Option<SiteId> {
 pub fn intern(key: u64, budget: u32, node: Node) -> Option<SiteId> {
     let add = || {
         let id = NEXT.load(Relaxed);
-        (id < budget.min(1 << SITE_BITS)).then(|| {
+        (id < budget.min(SHARED.start)).then(|| {
             NEXT.store(id + 1, Relaxed);
             // SAFETY: a new place in the table of nodes, under the table's lock.
             unsafe { place(SiteId(id)).write(node) };
@@ -144,13 +154,40 @@ pub fn intern(key: u64, budget: u32, node: Node) -> Option<SiteId> {
     find(key).or_else(|| TABLE.get_or_insert(scramble(key), add).map(SiteId))
 }
 
+fn shared_count() -> &'static AtomicU32 {
+    // SAFETY: the part's one type.
+    unsafe { Part::Sites.get() }
+}
+
+/// For a node that means the same in every process. `key` must tell it from all others. Nothing once
+/// the ids are used up.
+pub fn intern_shared(key: &[u64], node: Node) -> Option<SiteId> {
+    let add = || {
+        let next = |count| (count < SHARED.len() as u32).then_some(count + 1);
+        let id = SHARED.start + shared_count().fetch_update(Relaxed, Relaxed, next).ok()?;
+        // SAFETY: a new place in the table of nodes.
+        unsafe { place(SiteId(id)).write(node) };
+        Some(id)
+    };
+    let key = key.iter().flat_map(|word| word.to_le_bytes());
+    let key: alloc::vec::Vec<_> = [b's'].into_iter().chain(key).collect();
+    commons::intern(&key, add).map(|site| SiteId(site.value()))
+}
+
+/// Where the shared nodes lie.
+pub fn shared_storage() -> Range<usize> {
+    place(SiteId(SHARED.start)).addr()..place(SiteId(SHARED.end)).addr()
+}
+
 pub fn is_over_budget() -> bool {
     NEXT.load(Relaxed) >= BUDGET
 }
 
 pub fn node(id: SiteId) -> Option<Node> {
+    let end = || SHARED.start + shared_count().load(Relaxed);
+    let end = if id.is_shared() { end() } else { NEXT.load(Relaxed) };
     // SAFETY: ids are only known once their node is written, and nodes never change.
-    (id > SiteId::TRUNCATED && id.0 < NEXT.load(Relaxed)).then(|| unsafe { place(id).read() })
+    (id > SiteId::TRUNCATED && id.0 < end).then(|| unsafe { place(id).read() })
 }
 
 fn place(id: SiteId) -> *mut Node {
@@ -168,9 +205,17 @@ pub fn split(point: SiteId, bytes: u8, others: SiteId) -> Option<SiteId> {
             let at = |offset| {
                 if bytes >> offset & 1 != 0 { point } else { point_of_byte(others, offset) }
             };
-            let contents =
-                (0..8).fold(MULTIPLIER, |hash, offset| scramble(hash ^ u64::from(at(offset).0)));
-            let site = intern(contents, BUDGET, Node::Split { point, bytes, others })?;
+            let points: [u64; 8] = core::array::from_fn(|offset| at(offset as u32).0.into());
+            let node = Node::Split { point, bytes, others };
+            let site = if point.is_shared() || others.is_shared() {
+                intern_shared(&points, node)?
+            } else {
+                intern(
+                    points.iter().fold(MULTIPLIER, |hash, id| scramble(hash ^ id)),
+                    BUDGET,
+                    node,
+                )?
+            };
             TABLE.get_or_insert(scramble(key), || Some(site.0)).map(SiteId)
         })
     }

@@ -50,7 +50,18 @@ impl Barrier {
         arrival
     }
 
+    /// Comes after every arrival so far, if the rounds are not told apart.
+    pub fn inspect_unless_counted(&self, thread: &mut ThreadClock) {
+        if self.size == 0 {
+            self.rounds[self.current].arrived.acquire(thread);
+        }
+    }
+
     pub fn leave(&mut self, thread: &mut ThreadClock, Arrival(round): Arrival) {
+        if round == self.current && !self.crowded {
+            // The round was not full, so some take part whom we do not see.
+            self.size = 0;
+        }
         self.rounds[round].arrived.acquire(thread);
         if self.crowded {
             self.rounds[1 - round].arrived.acquire(thread);

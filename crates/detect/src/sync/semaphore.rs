@@ -14,12 +14,14 @@ const DISTINCT_POSTS: usize = 1 << 14;
 pub struct Semaphore {
     initial_left: u32,
     unclaimed: VecDeque<Posts>,
+    /// The sum of their counts.
+    posted: u32,
     claimed: Handover,
 }
 
 #[derive(Clone, Debug)]
 struct Posts {
-    count: u64,
+    count: u32,
     clock: VectorClock,
 }
 
@@ -30,8 +32,7 @@ impl Semaphore {
 
     /// The semaphore was found with this count. What no known post explains was there from the start.
     pub fn recount(&mut self, count: u32) {
-        let posted: u64 = self.unclaimed.iter().map(|posts| posts.count).sum();
-        self.initial_left = u64::from(count).saturating_sub(posted) as u32;
+        self.initial_left = count.saturating_sub(self.posted);
     }
 
     pub fn post(&mut self, thread: &mut ThreadClock) {
@@ -39,23 +40,39 @@ impl Semaphore {
             self.unclaimed.push_back(Posts { count: 0, clock: VectorClock::new() });
         }
         if let Some(posts) = self.unclaimed.back_mut() {
-            posts.count += 1;
+            // The real post fails long before that.
+            let added = u32::from(self.posted < u32::MAX);
+            (posts.count, self.posted) = (posts.count + added, self.posted + added);
             posts.clock.join(thread.known());
         }
         thread.tick();
     }
 
     pub fn wait(&mut self, thread: &mut ThreadClock) {
-        if self.initial_left > 0 {
-            self.initial_left -= 1;
-        } else if let Some(posts) = self.unclaimed.front_mut() {
+        self.claim(1);
+        self.claimed.acquire(thread);
+    }
+
+    /// A wait has succeeded, and the count has since been read as `left`. Unlike [`Self::wait`], this
+    /// stays right if some waits are never told, as those of a process that was killed.
+    pub fn wait_leaving(&mut self, thread: &mut ThreadClock, left: u32) {
+        self.claim(self.initial_left.saturating_add(self.posted).saturating_sub(left));
+        self.claimed.acquire(thread);
+    }
+
+    fn claim(&mut self, mut count: u32) {
+        let initial = count.min(self.initial_left);
+        self.initial_left -= initial;
+        count -= initial;
+        while let Some(posts) = self.unclaimed.front_mut().filter(|_| count > 0) {
+            let taken = count.min(posts.count);
             self.claimed.add(&posts.clock);
-            posts.count -= 1;
+            (posts.count, self.posted, count) =
+                (posts.count - taken, self.posted - taken, count - taken);
             if posts.count == 0 {
                 self.unclaimed.pop_front();
             }
         }
-        self.claimed.acquire(thread);
     }
 
     /// The thread has read the count, which may tell it of every post.

@@ -48,7 +48,7 @@ impl<'a> View<'a> {
                     self.block(address.0.wrapping_sub(start.0), *size, allocated, &sites, &usage);
                 (name, Memory::Heap(block))
             }
-            Region::Mapping { start, size, mapped } => {
+            Region::Mapping { start, size, mapped, .. } => {
                 let (name, block) =
                     self.block(address.0.wrapping_sub(start.0), *size, mapped, &sites, &usage);
                 (name, Memory::Mapping(block))

@@ -43,6 +43,15 @@ impl Resolver {
             threads: view.threads(&raw.threads),
             processes: vec![view.command()],
         };
+        for event in &mut finding.events {
+            let thread = raw.threads.iter().find(|thread| thread.id == event.thread);
+            let Some(other) = thread.and_then(|thread| thread.process.as_ref()) else { continue };
+            event.process = other.id;
+            if finding.processes.iter().all(|known| known.id != other.id) {
+                let words = other.command.iter().map(|word| String::from_utf8_lossy(word).into());
+                finding.processes.push(Command { id: other.id, command: words.collect() });
+            }
+        }
         finding.variable = targets::variable(&finding);
         finding
     }
@@ -178,6 +187,7 @@ impl<'a> View<'a> {
             ThreadOrigin::Main => (ThreadKind::Main, None),
             ThreadOrigin::Spawned(by) => (ThreadKind::Thread, Some(self.origin(by))),
             ThreadOrigin::Fiber(by) => (ThreadKind::Fiber, Some(self.origin(by))),
+            ThreadOrigin::Started(by) => (ThreadKind::Main, Some(self.origin(by))),
             ThreadOrigin::Library => (ThreadKind::Library, None),
         };
         Thread { id: raw.id, name: raw.name.clone(), kind, created }

@@ -3,7 +3,6 @@
 
 use super::spin::Spin;
 use super::{kernel, layout};
-use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -13,10 +12,11 @@ const BATCH: usize = 16 << 10;
 /// Free blocks of this size give their pages back. The longest vector clock is smaller.
 const LARGE: usize = 1 << 20;
 
-pub static GENERAL: Heap = Heap::new(layout::GENERAL_HEAP);
+pub static GENERAL: Heap = Heap::new(layout::GENERAL_HEAP, layout::TABLE_SIZE);
 
 pub struct Heap {
     start: usize,
+    size: usize,
     used: AtomicUsize,
     classes: [Class; CLASSES],
 }
@@ -34,9 +34,9 @@ const NO_BLOCKS: Blocks = Blocks { free: 0, unused: 0..0 };
 
 impl Heap {
     /// A heap in one of the tables of [`layout`].
-    pub const fn new(start: usize) -> Self {
+    pub const fn new(start: usize, size: usize) -> Self {
         let classes = [const { Class(Spin::new(NO_BLOCKS)) }; CLASSES];
-        Self { start, used: AtomicUsize::new(kernel::PAGE), classes }
+        Self { start, size, used: AtomicUsize::new(kernel::PAGE), classes }
     }
 
     pub fn allocate(&self, size: usize) -> Option<NonNull<u8>> {
@@ -50,7 +50,7 @@ impl Heap {
             if blocks.unused.is_empty() {
                 let batch = size.max(BATCH);
                 let offset = self.used.fetch_add(batch, Relaxed);
-                if offset + batch > layout::TABLE_SIZE {
+                if offset + batch > self.size {
                     return None;
                 }
                 blocks.unused = self.start + offset..self.start + offset + batch;
@@ -83,36 +83,6 @@ impl Heap {
     }
 }
 
-fn block_size(size: usize) -> usize {
+pub fn block_size(size: usize) -> usize {
     size.max(SMALLEST).next_power_of_two()
-}
-
-/// [`GENERAL`], as Rust's allocator.
-pub struct General;
-
-// SAFETY: a block is at least as large, and as aligned, as asked for, and has one owner at a time.
-unsafe impl GlobalAlloc for General {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        GENERAL.allocate(layout.pad_to_align().size()).map_or(ptr::null_mut(), NonNull::as_ptr)
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the trait's contract.
-        unsafe { GENERAL.free(block, layout.pad_to_align().size()) }
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
-        if block_size(size.max(old.align())) == block_size(old.pad_to_align().size()) {
-            return block;
-        }
-        // SAFETY: the trait's contract.
-        unsafe {
-            let new = self.alloc(Layout::from_size_align_unchecked(size, old.align()));
-            if !new.is_null() {
-                new.copy_from_nonoverlapping(block, size.min(old.size()));
-                self.dealloc(block, old);
-            }
-            new
-        }
-    }
 }

@@ -31,8 +31,51 @@ pub unsafe fn call<const N: usize>(number: c_long, arguments: [usize; N]) -> isi
 /// Zeroed memory that costs nothing until touched, at exactly `at` or, if that is zero, anywhere.
 pub fn reserve(at: usize, size: usize) -> Option<usize> {
     let place = if at == 0 { 0 } else { libc::MAP_FIXED_NOREPLACE };
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | place;
-    let start = map(at, size, flags, -1)?;
+    map_sparse(at, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | place, -1, 0)
+}
+
+/// What [`replace`] maps.
+#[derive(Clone, Copy)]
+pub enum Backing {
+    Private,
+    /// Shared with the children of later forks.
+    Inherited,
+    File(c_int, usize),
+}
+
+/// # Safety
+/// `pages` must be the runtime's, and their contents may be lost.
+pub unsafe fn replace(pages: Range<usize>, backing: Backing) -> Option<()> {
+    let (flags, file, offset) = match backing {
+        Backing::Private => (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0),
+        Backing::Inherited => (libc::MAP_SHARED | libc::MAP_ANONYMOUS, -1, 0),
+        Backing::File(file, offset) => (libc::MAP_SHARED, file, offset),
+    };
+    map_sparse(pages.start, pages.len(), flags | libc::MAP_FIXED, file, offset).map(drop)
+}
+
+/// Makes `pages` show the shared memory at `original`.
+///
+/// # Safety
+/// As for [`replace`].
+pub unsafe fn alias(pages: Range<usize>, original: usize) -> Option<()> {
+    let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
+    // SAFETY: the caller's promise. An old size of zero leaves the original in place.
+    let start = unsafe { call(libc::SYS_mremap, [original, 0, pages.len(), flags, pages.start]) };
+    (start >= 0).then_some(())
+}
+
+/// As [`release`], for shared memory and in all processes.
+///
+/// # Safety
+/// As for [`replace`].
+pub unsafe fn remove(pages: Range<usize>) {
+    // SAFETY: the caller's promise.
+    unsafe { call(libc::SYS_madvise, [pages.start, pages.len(), libc::MADV_REMOVE as usize]) };
+}
+
+fn map_sparse(at: usize, size: usize, flags: c_int, file: c_int, offset: usize) -> Option<usize> {
+    let start = map(at, size, flags | libc::MAP_NORESERVE, file, offset)?;
     for advice in [libc::MADV_DONTDUMP, libc::MADV_NOHUGEPAGE] {
         // SAFETY: this advice changes no contents.
         unsafe { call(libc::SYS_madvise, [start, size, advice as usize]) };
@@ -50,13 +93,14 @@ pub unsafe fn protect(range: Range<usize>, access: c_int) -> Option<()> {
 }
 
 pub fn map_shared(file: c_int, size: usize) -> Option<usize> {
-    map(0, size, libc::MAP_SHARED | libc::MAP_NORESERVE, file)
+    map(0, size, libc::MAP_SHARED | libc::MAP_NORESERVE, file, 0)
 }
 
-fn map(at: usize, size: usize, flags: c_int, file: c_int) -> Option<usize> {
+fn map(at: usize, size: usize, flags: c_int, file: c_int, offset: usize) -> Option<usize> {
     let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-    // SAFETY: no caller passes `MAP_FIXED`, so nothing is replaced.
-    let start = unsafe { call(libc::SYS_mmap, [at, size, access, flags as usize, file as usize]) };
+    // SAFETY: only `replace` passes `MAP_FIXED`.
+    let start =
+        unsafe { call(libc::SYS_mmap, [at, size, access, flags as usize, file as usize, offset]) };
     usize::try_from(start).ok()
 }
 
@@ -101,6 +145,11 @@ pub fn process_id() -> u32 {
     unsafe { call(libc::SYS_getpid, []) as u32 }
 }
 
+pub fn parent_id() -> u32 {
+    // SAFETY: takes no arguments.
+    unsafe { call(libc::SYS_getppid, []) as u32 }
+}
+
 pub fn thread_id() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { call(libc::SYS_gettid, []) as u32 }
@@ -112,8 +161,13 @@ pub fn process_exists(process: u32) -> bool {
 }
 
 pub fn thread_exists(thread: u32) -> bool {
+    has_thread(process_id(), thread)
+}
+
+pub fn has_thread(process: u32, thread: u32) -> bool {
     // SAFETY: signal zero is never delivered.
-    unsafe { call(libc::SYS_tgkill, [process_id() as usize, thread as usize, 0]) == 0 }
+    let result = unsafe { call(libc::SYS_tgkill, [process as usize, thread as usize, 0]) };
+    result == 0 || result == -(libc::EPERM as isize)
 }
 
 /// The time of `CLOCK_MONOTONIC`.

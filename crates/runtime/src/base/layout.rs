@@ -11,6 +11,7 @@
 //! | 119 | the program: mappings, libraries and stacks |
 //!
 //! The program's three parts differ in their low 44 bits, and those index every plane.
+//! Indices that no part has are [`SHARED`]: there, all processes of a run see the same planes.
 
 use super::kernel;
 use core::ops::Range;
@@ -44,6 +45,18 @@ pub const PAGES_WITH_ENTRIES: usize = table(4);
 pub const PAGES_WITH_TAILS: usize = table(5);
 pub const PAGES_WITH_OBJECTS: usize = table(6);
 pub const LOCK_ADDRESSES: usize = table(7);
+pub const SHARED_PAGES: usize = table(8);
+pub const EXPORTED_SITES: usize = table(9);
+/// See [`crate::commons`].
+pub const COMMONS: Range<usize> = table(16)..table(32);
+
+/// The *places* of shared memory. A byte has the same one in every process, wherever it is mapped.
+pub const SHARED: Range<usize> = 2 * TIB..5 * TIB;
+
+#[inline(always)]
+pub fn is_shared(place: usize) -> bool {
+    SHARED.contains(&place)
+}
 
 const RESERVED: [Range<usize>; 2] =
     [ENTRIES / kernel::PAGE * kernel::PAGE..85 * TIB, 87 * TIB..119 * TIB + 2 * kernel::PAGE];

@@ -67,6 +67,13 @@ impl PageSet {
         });
     }
 
+    /// The memory that holds what the set knows of `range`.
+    pub fn storage_of(self, range: Range<usize>) -> [Range<usize>; 2] {
+        [Self::page, Self::group].map(|flag| {
+            flag(self, range.start).as_ptr().addr()..flag(self, range.end).as_ptr().addr()
+        })
+    }
+
     #[inline(always)]
     fn page(self, index: usize) -> &'static AtomicBool {
         // SAFETY: inside this set's table.

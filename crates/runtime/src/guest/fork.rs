@@ -6,7 +6,9 @@
 use super::caller::Caller;
 use super::deadlocks;
 use super::modules::MODULES;
+use super::processes::{self, portable, starts};
 use super::regions::REGIONS;
+use super::shared::mappings::MAPPINGS;
 use super::thread::registry::{self, REGISTRY};
 use super::thread::{self, local};
 use super::{code, noise, report, stream, sync};
@@ -73,19 +75,30 @@ fn prepare() {
     thread::enter(deadlocks::misuse::drop_lost_holds);
     local().idle.set(core::ptr::null_mut());
     forget((REGISTRY.lock(), report::OUTBOX.lock(), MODULES.lock()));
-    forget((REGIONS.lock(), sync::POLLED.lock()));
+    forget((REGIONS.lock(), sync::POLLED.lock(), portable::FOREIGN.lock()));
+    let mut mappings = MAPPINGS.lock();
+    mappings.before_fork();
+    forget(mappings);
 }
 
 unsafe fn in_parent() {
+    // SAFETY: the caller's promise.
+    unsafe { unlock_all() };
+    // The child knows the epoch that the thread was in.
+    thread::resume_with(|thread| thread.recorder.synchronise(|clock| clock.tick()));
+}
+
+unsafe fn unlock_all() {
     // SAFETY: `prepare` took these locks on this thread.
     unsafe {
+        MAPPINGS.force_unlock();
+        portable::FOREIGN.force_unlock();
         sync::POLLED.force_unlock();
         REGIONS.force_unlock();
         MODULES.force_unlock();
         report::OUTBOX.force_unlock();
         REGISTRY.force_unlock();
     }
-    thread::leave_abruptly();
 }
 
 unsafe fn in_child() {
@@ -102,11 +115,14 @@ unsafe fn in_child() {
         super::entry::annotations::recover_after_fork();
         deadlocks::restart_after_fork();
         stream::restart_after_fork();
-        in_parent();
+        unlock_all();
     }
-    thread::enter(|thread| {
+    thread::resume_with(|thread| {
+        starts::begin_fork();
         report::begin_child_process();
-        registry::lock().keep_only(thread);
+        registry::lock().keep_only(thread, thread.point_of_call(Caller::UNKNOWN, false));
+        processes::mirror_clock(thread);
+        MAPPINGS.lock().after_fork();
         forget(thread.orders.take());
         sync::locks::inherit_locks(thread);
         deadlocks::watchdog::wake_for_deadline();

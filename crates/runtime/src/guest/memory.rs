@@ -3,11 +3,11 @@
 use super::caller::Caller;
 use super::deadlocks::misuse;
 use super::modules::{self, Code};
-use super::thread::{self, DIVERTS, RECORDS, Thread, local, points};
-use super::{code, regions, stream, sync};
+use super::thread::{self, DIVERTS, RECORDS, SHARES, Thread, local, points};
+use super::{code, regions, shared, stream, sync};
 use crate::base::{kernel, layout};
 use crate::shadow::{self, Block, Kind, Route};
-use crate::sites::Deed;
+use crate::sites::{Deed, SiteId};
 use core::ops::Range;
 use unrace_model::{AccessKind, Operation};
 
@@ -43,13 +43,16 @@ fn access_or_divert<K: Kind, const SIZE: usize>(
     let mode = local().mode();
     if mode == RECORDS {
         record_access::<K, SIZE>(address, pc);
+    } else if mode == RECORDS | SHARES {
+        shared::accesses::record::<K, SIZE>(address, pc);
     } else if mode != 0 && !code::is_known_as_dropped(pc) {
         divert(address, pc);
     }
 }
 
+/// For private memory.
 #[inline(always)]
-fn record_access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
+pub fn record_access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
     // The program's own access comes after the claim, and would wait for memory a second time.
     layout::prefetch(address);
     shadow::prefetch(address);
@@ -65,7 +68,10 @@ fn record_access<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
 #[inline(never)]
 extern "C" fn access_diverted<K: Kind, const SIZE: usize>(address: usize, pc: usize) {
     if stream::access(Caller { pc, deed: Deed::access(SIZE) }, address, SIZE, K::KIND) {
-        record_access::<K, SIZE>(address, pc);
+        match shared::is_any_mapped() {
+            true => shared::accesses::record::<K, SIZE>(address, pc),
+            false => record_access::<K, SIZE>(address, pc),
+        }
     }
 }
 
@@ -73,7 +79,7 @@ extern "C" fn access_diverted<K: Kind, const SIZE: usize>(address: usize, pc: us
 #[inline(always)]
 fn is_to_record(caller: Caller, range: &Range<usize>, kind: AccessKind) -> bool {
     match local().mode() {
-        mode if mode & DIVERTS == 0 => mode == RECORDS,
+        mode if mode & DIVERTS == 0 => mode & RECORDS != 0,
         _ => stream::access(caller, range.start, range.len(), kind),
     }
 }
@@ -123,12 +129,10 @@ extern "C" fn access_in_full<K: Kind, const SIZE: usize>(address: usize, pc: usi
 pub fn sweep<K: Kind>(start: usize, length: usize, size: usize, pc: usize) {
     #[inline(never)]
     fn record_new<K: Kind>(range: Range<usize>, size: usize, pc: usize) {
-        thread::enter_to_record(
+        record_range::<K>(
+            range,
             #[inline(always)]
-            |thread| {
-                let point = points::of_access(pc, Deed::access(size), &thread.held);
-                thread.recorder.access_range::<K>(range, point);
-            },
+            |thread| points::of_access(pc, Deed::access(size), &thread.held),
         );
     }
     shadow::prefetch(start);
@@ -166,12 +170,12 @@ pub fn write(caller: Caller, start: usize, size: usize) {
 fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
     #[inline(never)]
     fn record_new<K: Kind>(caller: Caller, range: Range<usize>, size: usize) {
-        thread::enter_to_record(
+        record_range::<K>(
+            range,
             #[inline(always)]
             |thread| {
                 thread.range_size = size;
-                let point = thread.point_of_call(caller, true);
-                thread.recorder.access_range::<K>(range, point);
+                thread.point_of_call(caller, true)
             },
         );
     }
@@ -186,6 +190,20 @@ fn access_range<K: Kind>(caller: Caller, start: usize, size: usize) {
     }
 }
 
+#[inline(always)]
+fn record_range<K: Kind>(range: Range<usize>, point: impl Fn(&mut Thread) -> SiteId) {
+    if shared::is_any_mapped() {
+        return shared::accesses::record_range::<K>(range, point);
+    }
+    thread::enter_to_record(
+        #[inline(always)]
+        |thread| {
+            let point = point(thread);
+            thread.recorder.access_range::<K>(range, point);
+        },
+    );
+}
+
 /// A call with a wild size must crash as it would without us, and not fill memory with shadow first.
 #[cold]
 fn end_of_mapped(start: usize, size: usize) -> usize {
@@ -193,7 +211,8 @@ fn end_of_mapped(start: usize, size: usize) -> usize {
     (start..end).step_by(PROBED).find(|&address| !kernel::is_readable(address, 1)).unwrap_or(end)
 }
 
-/// The access that an atomic operation, or the use of a lock, makes to its own memory.
+/// The access that an atomic operation, or the use of a lock, makes to its own memory, which is
+/// given by its place.
 #[inline(always)]
 pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, address: usize) {
     #[inline(never)]
@@ -203,7 +222,10 @@ pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, a
         {
             thread.range_size = SIZE;
             let point = thread.point_of_call(caller, true);
-            thread.recorder.access::<K, SIZE>(address, point);
+            match layout::is_shared(address) {
+                true => shared::accesses::record_at::<K, SIZE>(thread, address, point),
+                false => thread.recorder.access::<K, SIZE>(address, point),
+            }
         }
     }
     if local().is_recording() && !shadow::is_repeat::<K, SIZE>(thread.recorder.key(), address) {
@@ -248,6 +270,10 @@ pub struct Allocation {
 pub fn allocated(caller: Caller, block: Allocation, size: usize, kept: usize) {
     thread::enter(|thread| {
         let Allocation { start, usable, .. } = block;
+        if block.is_mapped {
+            // In case something was unmapped there behind our back.
+            shared::mappings::unmapping(thread, start..start + usable);
+        }
         forget(thread, start + kept, usable.saturating_sub(kept));
         let point = thread.point_of_call(caller, false);
         let description = Block { start, size, thread: thread.id, point };
@@ -275,6 +301,9 @@ pub fn about_to_free(caller: Caller, block: Allocation) {
         thread::enter_to_record(|thread| {
             let point = thread.point_of_call(caller, true);
             thread.range_size = block.usable;
+            if !block.has_header && shared::mappings::find(block.start).is_some() {
+                return;
+            }
             thread.recorder.free(block.start, block.usable, point);
         });
     }
@@ -298,15 +327,31 @@ pub fn giving_back(block: Allocation, freed_by: Option<Caller>) {
     });
 }
 
-pub fn mapped(caller: Caller, start: usize, size: usize) {
+/// `object` says what the mapping shares, if anything, and from which offset.
+pub fn mapped(
+    caller: Caller,
+    start: usize,
+    size: usize,
+    object: impl FnOnce() -> Option<(shared::Object, u64)>,
+) {
     thread::enter(|thread| {
+        shared::mappings::unmapping(thread, start..start + size);
         discard(thread, start, size);
         let point = thread.point_of_call(caller, false);
         regions::add(Block { start, size, thread: thread.id, point }, regions::Kind::Mapping);
+        if let Some((object, offset)) = object() {
+            shared::mappings::mapped(thread, caller, start..start + size, object, offset);
+        }
     });
 }
 
+/// Giving up private pages frees them. Shared ones live on.
 pub fn unmapping(caller: Caller, start: usize, size: usize) {
+    let unshare = |thread: &mut Thread| shared::mappings::unmapping(thread, start..start + size);
+    if thread::enter(unshare) == Some(false) {
+        let pages = Allocation { start, usable: size, has_header: false, is_mapped: true };
+        about_to_free(Caller { deed: &Deed::Free("munmap"), ..caller }, pages);
+    }
     thread::enter(|thread| {
         sync::drop_objects(thread, start, size, &|thread, lock| {
             misuse::freeing(thread, caller, lock, true);

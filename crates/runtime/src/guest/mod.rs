@@ -2,8 +2,10 @@
 //!
 //! `entry` and `intercept` are where the program calls in. Each of their functions is a few lines
 //! that name an event; `memory`, `sync` and `thread` give the event its meaning, inside
-//! [`thread::enter`]; `report` sends what was found.
+//! [`thread::enter`]; `report` sends what was found. `processes` and `shared` carry all that over to
+//! the other processes of the run.
 
+mod allocator;
 mod caller;
 mod code;
 mod deadlocks;
@@ -15,17 +17,16 @@ mod memory;
 mod modules;
 mod noise;
 mod plugins;
+mod processes;
 mod regions;
 mod report;
 mod settings;
+mod shared;
 mod startup;
 mod stream;
 mod sync;
 mod thread;
 mod unwind;
-
-#[global_allocator]
-static ALLOCATOR: crate::base::heap::General = crate::base::heap::General;
 
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo) -> ! {

@@ -1,5 +1,6 @@
 //! The executable and its libraries: where they lie, and which were built by `unrace cc`.
 
+use super::processes::portable;
 use super::{code, memory, noise, report, thread};
 use crate::base::spin::Spin;
 use alloc::{vec, vec::Vec};
@@ -88,7 +89,11 @@ pub fn is_in_executable(pc: usize) -> bool {
 pub fn all() -> Vec<Module> {
     let modules = MODULES.lock();
     let loaded = modules.loaded.iter().map(|loaded| &loaded.module);
-    loaded.chain(modules.unloaded.iter().rev()).cloned().collect()
+    loaded
+        .chain(modules.unloaded.iter().rev())
+        .cloned()
+        .chain(portable::foreign_modules())
+        .collect()
 }
 
 pub fn loaded() -> Vec<Module> {
@@ -101,11 +106,27 @@ pub fn generation() -> u64 {
 }
 
 pub fn is_known(address: Address) -> bool {
+    portable::is_portable(address)
+        || MODULES.lock().loaded.iter().any(|loaded| has(&loaded.module, address))
+}
+
+pub fn containing(address: Address) -> Option<Module> {
+    find(|module| has(module, address))
+}
+
+fn has(module: &Module, address: Address) -> bool {
+    (module.start..module.end).contains(&address)
+}
+
+/// Among the loaded ones.
+pub fn find(is_wanted: impl Fn(&Module) -> bool) -> Option<Module> {
     MODULES
         .lock()
         .loaded
         .iter()
-        .any(|loaded| (loaded.module.start..loaded.module.end).contains(&address))
+        .map(|loaded| &loaded.module)
+        .find(|module| is_wanted(module))
+        .cloned()
 }
 
 /// A library that is not watched gives no sign when it is loaded, until its code turns up.

@@ -1,7 +1,7 @@
 //! Sets the runtime up before any constructor of the program or its libraries runs.
 
 use super::deadlocks::{lock_order, watchdog};
-use super::{fork, intercept, modules, report, settings, stream, thread};
+use super::{fork, intercept, modules, processes, report, settings, stream, thread};
 use crate::base::{kernel, layout};
 use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -52,7 +52,7 @@ extern "C" fn start(_: c_int, arguments: Strings, environment: Strings) {
         ));
     }
     restore_unlimited_stack();
-    report::connect(environment);
+    processes::join_commons(report::connect(environment));
     report::describe_process(arguments, environment);
     settings::load();
     stream::start();

@@ -16,6 +16,7 @@ mod forget;
 mod planes;
 mod range;
 mod recorder;
+mod shared;
 mod shortcut;
 mod span;
 mod tail;
@@ -24,7 +25,8 @@ mod update;
 pub use entry::{Entry, NO_REPEAT, SLOT_LIMIT, TICK_LIMIT, repeat_mask};
 pub use forget::{Block, block_before, mark_block};
 pub use range::{AtomicRead, AtomicWrite, Kind, Read, Write, is_repeat, skip_repeats};
-pub use recorder::{Race, Recorder, add_orphan, clear_orphans};
+pub use recorder::{Race, Recorder, add_orphan, clear_orphans, inherit};
+pub use shared::{discard_shared, pages_of_newest, shared_storage, touched_pages};
 pub use shortcut::{Route, route};
 
 /// # Safety

@@ -4,7 +4,6 @@ use super::Entry;
 use crate::base::kernel::{self, PAGE};
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
-use crate::base::spin::wait_until;
 use crate::sites::{SITE_BITS, SiteId};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -74,6 +73,11 @@ impl Word {
     }
 
     #[inline(always)]
+    pub fn is_shared(self) -> bool {
+        layout::is_shared(self.index())
+    }
+
+    #[inline(always)]
     pub fn entry(self, plane: usize) -> Entry {
         Entry(self.entry_cell(plane).load(Acquire))
     }
@@ -123,7 +127,7 @@ impl Word {
     }
 
     #[inline(always)]
-    fn claim_flag(self) -> &'static AtomicU8 {
+    pub fn claim_flag(self) -> &'static AtomicU8 {
         // SAFETY: the top byte of a site. x86-64 allows atomic accesses of mixed sizes.
         unsafe { layout::at(site_address(0, self.index() / SPAN * SPAN) + 3) }
     }
@@ -131,13 +135,6 @@ impl Word {
     #[inline(always)]
     pub fn try_claim(self) -> bool {
         self.claim_flag().swap(1, Acquire) == 0
-    }
-
-    #[inline(always)]
-    pub fn claim(self) {
-        while !self.try_claim() {
-            wait_until(move || self.claim_flag().load(Relaxed) == 0);
-        }
     }
 
     #[inline(always)]

@@ -5,10 +5,13 @@ use super::planes::Word;
 use super::tail::{Item, RecentTails};
 use super::update::Touch;
 use crate::base::id_table::{IdTable, scramble};
+use crate::base::layout;
+use crate::commons::lives::Life;
 use crate::sites::SiteId;
-use alloc::vec::Vec;
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
-use unrace_detect::{Epoch, ThreadClock};
+use alloc::{boxed::Box, vec::Vec};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicPtr, compiler_fence};
+use unrace_detect::{Epoch, ThreadClock, VectorClock};
 use unrace_model::AccessKind;
 
 /// Epochs that are before nothing: see [`unrace_detect::Slots`].
@@ -33,6 +36,24 @@ pub(super) fn is_orphan(entry: Entry) -> bool {
     !ORPHANS.is_empty() && look_up(entry)
 }
 
+static INHERITED: AtomicPtr<VectorClock> = AtomicPtr::new(core::ptr::null_mut());
+
+/// In the child of a `fork`: all of `past` is before whatever happens to private memory from now on.
+/// Clocks must not say so, because the parent's threads go on, and may race on shared memory.
+pub fn inherit(mut past: VectorClock) {
+    // SAFETY: set below, and never freed.
+    unsafe { INHERITED.load(Relaxed).as_ref() }.into_iter().for_each(|older| past.join(older));
+    INHERITED.store(Box::into_raw(past.into()), Relaxed);
+    clear_orphans();
+}
+
+#[inline(always)]
+pub(super) fn is_inherited(entry: Entry, place: usize) -> bool {
+    // SAFETY: as in `inherit`.
+    unsafe { INHERITED.load(Relaxed).as_ref() }
+        .is_some_and(|past| !layout::is_shared(place) && past.knows(entry.epoch()))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Race {
     /// The first byte of the word on which the two conflict.
@@ -55,6 +76,8 @@ pub struct Recorder {
     pub(super) crowded: Vec<(Entry, Touch)>,
     pub(super) scratch: Vec<Item>,
     pub(super) recent_tails: RecentTails,
+    /// Of the thread that runs it. Needed for shared memory only.
+    pub life: Option<&'static Life>,
 }
 
 impl Recorder {
@@ -68,6 +91,7 @@ impl Recorder {
             crowded: Vec::new(),
             scratch: Vec::new(),
             recent_tails: RecentTails::default(),
+            life: None,
         }
     }
 
@@ -105,7 +129,9 @@ impl Recorder {
     pub(super) fn claim(&mut self, word: Word) {
         self.claimed = word;
         compiler_fence(SeqCst);
-        word.claim();
+        if !word.try_claim() {
+            self.claim_in_turn(word);
+        }
     }
 
     /// If this fails, the caller goes on to `claim` the word.
@@ -123,8 +149,11 @@ impl Recorder {
         self.claimed = Word::containing(0);
     }
 
-    /// For a thread that will never finish what it was doing.
+    /// For a thread that will never finish what it was doing. A claim on shared memory is left to
+    /// those who wait for it.
     pub fn abandon_claim(&mut self) {
-        self.unclaim(self.claimed);
+        if !self.claimed.is_shared() {
+            self.unclaim(self.claimed);
+        }
     }
 }

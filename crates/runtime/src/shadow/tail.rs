@@ -8,14 +8,17 @@ use super::planes::{PAGES_WITH_TAILS, Site, Word};
 use crate::base::heap::{self, Heap};
 use crate::base::id_table::scramble;
 use crate::base::layout;
+use crate::commons::{self, lives::RECENT_TAILS};
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 /// Holds tails only, so that one which is freed under a reader still looks like one.
-pub static HEAP: Heap = Heap::new(layout::TAIL_HEAP);
-
-const RECENT: usize = 256;
+pub static HEAP: Heap = Heap::new(layout::TAIL_HEAP, HEAP_SIZE);
+/// The same, for the words of shared memory.
+pub const SHARED_HEAP: commons::heap::Heap =
+    commons::heap::Heap { start: layout::TAIL_HEAP + HEAP_SIZE, size: HEAP_SIZE };
+const HEAP_SIZE: usize = layout::TABLE_SIZE / 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Item {
@@ -35,7 +38,7 @@ struct Stored {
     site: AtomicU32,
 }
 
-/// A tail's place in [`HEAP`]. Zero is the empty tail.
+/// A tail's place in either heap. Zero is the empty tail.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Tail(u32);
 
@@ -66,8 +69,10 @@ impl Tail {
         self.items().eq(items.iter().copied())
     }
 
-    fn create(items: &[Item]) -> Self {
-        let block = HEAP.allocate(size_for(items.len())).expect("out of memory");
+    fn create(items: &[Item], is_shared: bool) -> Self {
+        let size = size_for(items.len());
+        let block = if is_shared { SHARED_HEAP.allocate(size) } else { HEAP.allocate(size) };
+        let block = block.expect("out of memory");
         let tail = Self(((block.addr().get() - layout::TAIL_HEAP) / heap::SMALLEST) as u32);
         tail.header().references.store(1, Relaxed);
         tail.header().length.store(items.len() as u32, Relaxed);
@@ -81,8 +86,14 @@ impl Tail {
     fn release(self) {
         if self.0 != 0 && self.header().references.fetch_sub(1, AcqRel) == 1 {
             let block = core::ptr::with_exposed_provenance_mut(self.address());
+            let size = size_for(self.stored().len());
             // SAFETY: that was the last reference.
-            unsafe { HEAP.free(block, size_for(self.stored().len())) };
+            unsafe {
+                match SHARED_HEAP.contains(self.address()) {
+                    true => SHARED_HEAP.free(block, size),
+                    false => HEAP.free(block, size),
+                }
+            }
         }
     }
 
@@ -108,26 +119,33 @@ const fn size_for(items: usize) -> usize {
 
 /// The tails that one thread made lately, by the hash of their items.
 #[derive(Default)]
-pub struct RecentTails(Vec<Tail>);
+pub struct RecentTails(Vec<AtomicU32>);
 
 impl RecentTails {
-    /// A new reference to a tail with these items.
-    pub fn share(&mut self, items: &[Item]) -> Tail {
-        self.0.resize(RECENT, Tail::default());
-        let hash = items
-            .iter()
-            .fold(0, |hash, item| scramble(hash ^ item.entry.0).wrapping_add(item.site.0.into()));
-        let recent = &mut self.0[(scramble(hash) >> (64 - RECENT.ilog2())) as usize];
-        if !recent.holds(items) {
-            core::mem::replace(recent, Tail::create(items)).release();
-        }
-        recent.header().references.fetch_add(1, Relaxed);
-        *recent
+    pub fn get(&mut self) -> &[AtomicU32] {
+        self.0.resize_with(RECENT_TAILS, AtomicU32::default);
+        &self.0
     }
 }
 
 impl Drop for RecentTails {
     fn drop(&mut self) {
-        self.0.iter().for_each(|tail| tail.release());
+        self.0.iter().for_each(|tail| Tail(tail.load(Relaxed)).release());
     }
+}
+
+/// A new reference to a tail for `word` with these items. `recent` is the calling thread's own.
+pub fn share(recent: &[AtomicU32], word: Word, items: &[Item]) -> Tail {
+    let hash = items
+        .iter()
+        .fold(0, |hash, item| scramble(hash ^ item.entry.0).wrapping_add(item.site.0.into()));
+    let cell = &recent[(scramble(hash) >> (64 - RECENT_TAILS.ilog2())) as usize];
+    let mut tail = Tail(cell.load(Relaxed));
+    if !tail.holds(items) {
+        let old = core::mem::replace(&mut tail, Tail::create(items, word.is_shared()));
+        cell.store(tail.0, Release);
+        old.release();
+    }
+    tail.header().references.fetch_add(1, Relaxed);
+    tail
 }

@@ -2,8 +2,8 @@
 
 use super::planes::{PLANES, Site, Word};
 use super::range::covers;
-use super::recorder::is_orphan;
-use super::tail::{Item, Tail};
+use super::recorder::{is_inherited, is_orphan};
+use super::tail::{self, Item, Tail};
 use super::{Entry, Race, Recorder};
 use crate::sites::{self, SiteId};
 use alloc::vec::Vec;
@@ -110,7 +110,7 @@ impl Recorder {
     /// What is left of an old entry beside the new access.
     #[inline(always)]
     fn remainder(&mut self, old: Item, touch: Touch, follows_all: &mut bool) -> Entry {
-        if self.is_after(old.entry) {
+        if self.is_after(old.entry) || is_inherited(old.entry, touch.address) {
             return old.entry.outlasting(touch.kind, touch.bytes);
         }
         *follows_all = false;
@@ -176,7 +176,7 @@ impl Recorder {
         match items.get(PLANES..).unwrap_or_default() {
             tail if Tail::of(word).holds(tail) => {}
             [] => Tail::default().attach(word),
-            tail => self.recent_tails.share(tail).attach(word),
+            tail => tail::share(self.recent_tails_for(word), word, tail).attach(word),
         }
         for (plane, item) in items.iter().enumerate().take(PLANES).rev() {
             word.set(plane, item.entry.with_more(plane + 1 < items.len()), item.site);
@@ -199,9 +199,11 @@ impl Recorder {
         for (key, touch) in core::mem::take(&mut self.crowded) {
             let (word, races) = (Word::containing(touch.address), self.races.len());
             if key == self.key() && covers(word, key.access(touch.kind, touch.bytes)) {
-                self.claim(word);
-                self.update(touch);
-                self.unclaim(word);
+                self.working_on(touch.address, |recorder| {
+                    recorder.claim(word);
+                    recorder.update(touch);
+                    recorder.unclaim(word);
+                });
             }
             // They were found the first time.
             self.races.truncate(races);

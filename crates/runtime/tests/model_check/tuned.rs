@@ -19,7 +19,7 @@ pub fn exclusive_use() -> MutexGuard<'static, ()> {
 
 /// The start of `size` unused bytes, of which the first 40 end a page.
 pub fn fresh_memory(size: usize) -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(2 << 40);
+    static NEXT: AtomicUsize = AtomicUsize::new(1 << 40);
     NEXT.fetch_add(size.next_multiple_of(4096) + 4096, Relaxed) + 4096 - 40
 }
 

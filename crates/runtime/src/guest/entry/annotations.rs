@@ -8,7 +8,7 @@ use crate::guest::sync::families::Lock;
 use crate::guest::sync::locks::Taking;
 use crate::guest::sync::{self, locks};
 use crate::guest::thread::{self, Thread, calls, local, registry};
-use crate::guest::{memory, modules};
+use crate::guest::{memory, modules, shared};
 use crate::shadow::{Kind, Read, Write};
 use alloc::collections::BTreeSet;
 use core::ffi::c_uint;
@@ -33,7 +33,8 @@ pub fn note_static_lock(lock: usize) {
 /// The destruction of a static lock does not end a hold of it.
 pub fn destroy_lock(caller: Caller, lock: usize, may_be_static: bool) {
     let lives_on = thread::enter(|thread| {
-        locks::state_of(&mut thread.objects, lock).0.is_held()
+        let place = shared::place(thread, lock);
+        locks::state_of(&mut thread.objects, place).0.is_held()
             && (may_be_static || STATIC_LOCKS.lock().contains(&lock))
     });
     if lives_on == Some(false) {

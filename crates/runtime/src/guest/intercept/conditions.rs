@@ -36,6 +36,9 @@ fn wait(
     let awaited = (limit == Limit::None).then(|| target(condition));
     let wait = || {
         let result = waiting::wait(caller, awaited, Some(mutex), real);
+        if result == libc::EOWNERDEAD {
+            locks::taking_over(mutex);
+        }
         has_mutex.set(if was_held {
             result != libc::ENOTRECOVERABLE
         } else {

@@ -4,22 +4,15 @@ use super::{errno, intercept};
 use crate::base::kernel::{self, PAGE};
 use crate::base::layout;
 use crate::guest::caller::Caller;
-use crate::guest::memory::{self, Allocation};
-use crate::guest::startup;
-use crate::sites::Deed;
+use crate::guest::shared::{Object, mappings};
+use crate::guest::{memory, report, startup, thread};
 use core::ffi::c_int;
+use unrace_model::SharedKind;
 
 const FAILED: usize = usize::MAX;
 
 fn in_pages(size: usize) -> usize {
     size.checked_next_multiple_of(PAGE).unwrap_or(size)
-}
-
-fn mapped(caller: Caller, start: usize, size: usize) -> usize {
-    if start != FAILED {
-        memory::mapped(caller, start, in_pages(size));
-    }
-    start
 }
 
 fn is_ours(start: usize, size: usize) -> bool {
@@ -34,57 +27,108 @@ fn refuse() -> usize {
     FAILED
 }
 
+pub fn map(
+    caller: Caller,
+    (wanted, size): (usize, usize),
+    (access, flags): (c_int, c_int),
+    file: c_int,
+    offset: u64,
+    real: impl FnOnce() -> usize,
+) -> usize {
+    if flags & libc::MAP_FIXED != 0 && is_ours(wanted, size) {
+        return refuse();
+    }
+    let object = || match flags & libc::MAP_TYPE {
+        libc::MAP_PRIVATE => None,
+        _ if flags & libc::MAP_ANONYMOUS != 0 => Some((Object::anonymous(), 0)),
+        _ => Some((Object::of_file(file)?, offset)),
+    };
+    let start = real();
+    if start != FAILED {
+        report::note_mapping(file, access, flags);
+        memory::mapped(caller, start, in_pages(size), object);
+    }
+    start
+}
+
+/// Forgets first: once the pages are gone, another thread may map them.
+pub fn unmap(caller: Caller, start: usize, size: usize, real: impl FnOnce() -> c_int) -> c_int {
+    if is_ours(start, size) {
+        *errno() = libc::EINVAL;
+        return -1;
+    }
+    if start.is_multiple_of(PAGE) && size < layout::INDEX_SPACE {
+        memory::unmapping(caller, start, in_pages(size));
+    }
+    real()
+}
+
+pub fn remap(
+    caller: Caller,
+    (old, old_size): (usize, usize),
+    (wanted, size): (usize, usize),
+    flags: c_int,
+    real: impl FnOnce() -> usize,
+) -> usize {
+    if flags & libc::MREMAP_FIXED != 0 && is_ours(wanted, size) {
+        return refuse();
+    }
+    let (old_size, size) = (in_pages(old_size), in_pages(size));
+    let is_valid = old.is_multiple_of(PAGE) && old_size < layout::INDEX_SPACE;
+    let Some((mapping, offset)) =
+        thread::enter(|_| mappings::find(old).filter(|_| is_valid)).flatten()
+    else {
+        let new = real();
+        if new != FAILED && (new != old || size > old_size) {
+            let kept = if new == old { old_size } else { 0 };
+            memory::mapped(caller, new + kept, size - kept, || None);
+        }
+        return new;
+    };
+    let given_up = if flags & libc::MREMAP_DONTUNMAP == 0 { old_size } else { 0 };
+    // Other threads may go on using what cannot move.
+    let kept = if flags & libc::MREMAP_MAYMOVE == 0 { given_up.min(size) } else { 0 };
+    memory::unmapping(caller, old + kept, given_up - kept);
+    let new = real();
+    let (start, size) = if new == FAILED { (old, given_up) } else { (new, size) };
+    if size > kept {
+        let object = || Some((mapping.description.object.clone(), offset + kept as u64));
+        memory::mapped(caller, start + kept, size - kept, object);
+    }
+    thread::enter(|_| drop(mapping));
+    new
+}
+
 intercept! { |real, caller|
-    fn mmap | mmap64 (start: usize, size: usize, access: c_int, flags: c_int, file: c_int, offset: i64) -> usize {
-        if flags & libc::MAP_FIXED != 0 && is_ours(start, size) {
-            return refuse();
-        }
-        let start = real();
-        if start != FAILED {
-            crate::guest::report::note_mapping(file, access, flags);
-        }
-        mapped(caller, start, size)
+    fn mmap | mmap64 (start: usize, size: usize, access: c_int, flags: c_int, file: c_int, offset: u64) -> usize {
+        map(caller, (start, size), (access, flags), file, offset, real)
     }
 
-    // Forgets first: once the pages are gone, another thread may map them.
     fn munmap(start: usize, size: usize) -> c_int {
-        if is_ours(start, size) {
-            *errno() = libc::EINVAL;
-            return -1;
-        }
-        if start.is_multiple_of(PAGE) && size < layout::INDEX_SPACE {
-            let pages = Allocation { start, usable: in_pages(size), has_header: false, is_mapped: true };
-            memory::about_to_free(Caller { deed: &Deed::Free("munmap"), ..caller }, pages);
-            memory::unmapping(caller, start, in_pages(size));
-        }
-        real()
+        unmap(caller, start, size, real)
     }
 
     fn mremap(old: usize, old_size: usize, size: usize, flags: c_int, wanted: usize) -> usize {
-        if flags & libc::MREMAP_FIXED != 0 && is_ours(wanted, size) {
-            return refuse();
-        }
-        let (new, old_size) = (real(), in_pages(old_size));
-        if new != old {
-            mapped(caller, new, size);
-        } else if size > old_size {
-            mapped(caller, old + old_size, size - old_size);
-        }
-        new
+        remap(caller, (old, old_size), (wanted, size), flags, real)
     }
 
     fn shmat(id: c_int, wanted: usize, flags: c_int) -> usize {
         let start = real();
-        if start != FAILED {
-            crate::guest::report::note_segment(id, flags);
+        if start != FAILED && let Some((object, size)) = thread::enter(|_| Object::of_segment(id)).flatten() {
+            report::note_segment(id, flags);
+            memory::mapped(caller, start, in_pages(size), || Some((object, 0)));
         }
-        // SAFETY: zeros are a valid description, and the kernel fills it in.
-        let size = unsafe {
-            let mut segment = core::mem::zeroed::<libc::shmid_ds>();
-            kernel::call(libc::SYS_shmctl, [id as usize, libc::IPC_STAT as usize, (&raw mut segment).addr()]);
-            segment.shm_segsz
-        };
-        mapped(caller, start, size)
+        start
+    }
+
+    fn shmdt(start: usize) -> c_int {
+        let size = thread::enter(|_| {
+            let (mapping, offset) = mappings::find(start)?;
+            let is_segment = offset == 0 && mapping.description.object.kind() == SharedKind::SystemV;
+            is_segment.then_some(mapping.description.extent.end as usize)
+        });
+        size.flatten().inspect(|&size| memory::unmapping(caller, start, size));
+        real()
     }
 
     // Locking all memory would fill terabytes of shadow.

@@ -5,6 +5,7 @@
 
 mod callbacks;
 mod cancellation;
+mod children;
 mod conditions;
 mod exceptions;
 mod formatting;
@@ -17,6 +18,7 @@ mod mutexes;
 mod once;
 mod orphans;
 mod process;
+mod programs;
 mod real;
 mod results;
 mod semaphores;

@@ -41,6 +41,9 @@ fn try_to_take(caller: Caller, lock: Lock, mode: LockMode, real: impl FnOnce() -
 
 #[inline(always)]
 fn after_taking(caller: Caller, lock: Lock, taking: Taking, result: c_int) -> c_int {
+    if result == libc::EOWNERDEAD {
+        locks::taking_over(lock.address);
+    }
     if (result == 0 || result == libc::EOWNERDEAD) && !lock.is_nested() {
         locks::locked(caller, lock, taking);
     } else if result != 0 && lock.is_destroyed() {

@@ -45,6 +45,7 @@ pub const fn version_of(name: &str) -> Option<&'static CStr> {
         b"timer_create" | b"timer_settime" | b"lio_listio" | b"lio_listio64" | b"pthread_kill" => {
             Some(c"GLIBC_2.34")
         }
+        b"posix_spawn" | b"posix_spawnp" => Some(c"GLIBC_2.15"),
         b"realpath" => Some(c"GLIBC_2.3"),
         _ => None,
     }

@@ -1,11 +1,13 @@
 //! Semaphores, barriers, and System V's semaphores and queues.
 
-use super::{intercept, on_success};
+use super::{c_string, intercept, on_success};
+use crate::base::kernel::PAGE;
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::waiting;
-use crate::guest::stream;
+use crate::guest::shared::{Object, mappings};
 use crate::guest::sync::waits::{self, with_semaphore};
 use crate::guest::sync::{self, Topic, locks};
+use crate::guest::{memory, stream, thread};
 use core::ffi::{c_int, c_long, c_uint};
 use unrace_detect::sync::Semaphore;
 use unrace_model::{Operation, Target};
@@ -17,9 +19,16 @@ fn target(semaphore: usize) -> Target {
 fn take(caller: Caller, semaphore: usize, real: impl FnOnce() -> c_int) -> c_int {
     stream::tell(caller, || Operation::Attempt(target(semaphore)));
     on_success(real(), || {
-        with_semaphore(semaphore, Semaphore::wait);
+        waits::took_semaphore(semaphore, || count_of(semaphore));
         stream::tell(caller, || Operation::Acquire(target(semaphore)));
     })
+}
+
+fn count_of(semaphore: usize) -> u32 {
+    let mut count = 0;
+    // SAFETY: the program has just used the semaphore.
+    unsafe { sem_getvalue::real(semaphore, &mut count) };
+    count as u32
 }
 
 fn exchanging<R>(id: c_int, real: impl FnOnce() -> R) -> R {
@@ -35,12 +44,22 @@ intercept! { |real, caller|
     }
 
     fn sem_open(name: usize, flags: c_int, mode: c_uint, count: c_uint) -> usize {
-        let (semaphore, mut count) = (real(), 0);
-        // SAFETY: the semaphore was just opened.
-        if semaphore != 0 && unsafe { sem_getvalue::real(semaphore, &mut count) } == 0 {
-            with_semaphore(semaphore, |state, _| state.recount(count as u32));
+        let semaphore = real();
+        if semaphore != 0 && thread::enter(|_| mappings::count_opens(semaphore, 1)) == Some(false) {
+            // SAFETY: the library has just accepted the name.
+            let object = || Some((Object::of_semaphore(semaphore, unsafe { c_string(name) }), 0));
+            memory::mapped(caller, semaphore, PAGE, object);
         }
         semaphore
+    }
+
+    fn sem_close(semaphore: usize) -> c_int {
+        let is_last = |_: &mut _| mappings::find(semaphore).is_some_and(|(mapping, _)| mapping.description.object.is_semaphore())
+            && !mappings::count_opens(semaphore, -1);
+        if thread::enter(is_last) == Some(true) {
+            memory::unmapping(caller, semaphore, PAGE);
+        }
+        real()
     }
 
     fn sem_post(semaphore: usize) -> c_int {
@@ -71,14 +90,8 @@ intercept! { |real, caller|
 
     fn pthread_barrier_init(barrier: usize, attributes: usize, size: c_uint) -> c_int {
         on_success(real(), || {
-            let mut sharing = libc::PTHREAD_PROCESS_PRIVATE;
-            if attributes != 0 {
-                // SAFETY: the library has just accepted these attributes.
-                unsafe { libc::pthread_barrierattr_getpshared(attributes as *const _, &mut sharing) };
-            }
             locks::created(caller, barrier);
-            let is_private = sharing == libc::PTHREAD_PROCESS_PRIVATE;
-            waits::barrier_created(barrier, if is_private { size as usize } else { 0 });
+            waits::barrier_created(barrier, size as usize);
         })
     }
 

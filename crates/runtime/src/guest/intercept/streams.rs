@@ -3,11 +3,11 @@
 //! added to look for a race would hide it.
 
 use super::intercept;
+use super::programs::awaiting_shell;
 use super::strings::{read_string, size_of_string};
 use crate::guest::caller::Caller;
 use crate::guest::memory::{read, write};
 use crate::guest::sync::{self, Topic, descriptors};
-use crate::guest::thread::local;
 use core::ffi::c_int;
 
 /// The start of glibc's `FILE`, which its headers' inline functions make part of the ABI.
@@ -57,7 +57,7 @@ impl Stream {
     /// Before `size` bytes are written. Nothing is sent while they fit into the buffer.
     pub fn putting(self, size: usize) {
         let room = field!(self, write_end).saturating_sub(field!(self, write_position));
-        if size > room && local().is_watching() {
+        if size > room && sync::may_order() {
             descriptors::sending(field!(self, descriptor));
         }
     }
@@ -68,11 +68,16 @@ impl Stream {
         }
     }
 
+    fn closing(self) {
+        self.flushing();
+        descriptors::closing(field!(self, descriptor));
+    }
+
     /// Round a read of up to `size` bytes.
     pub fn getting<R>(self, size: usize, real: impl FnOnce() -> R) -> R {
         let buffered = field!(self, read_end).saturating_sub(field!(self, read_position));
         let result = real();
-        if size > buffered && local().is_watching() {
+        if size > buffered && sync::may_order() {
             descriptors::received(field!(self, descriptor));
         }
         result
@@ -103,10 +108,14 @@ intercept! { |real, caller|
         real()
     }
 
-    fn fclose | pclose (stream: Stream) -> c_int {
-        stream.flushing();
-        descriptors::closing(field!(stream, descriptor));
+    fn fclose(stream: Stream) -> c_int {
+        stream.closing();
         real()
+    }
+
+    fn pclose(stream: Stream) -> c_int {
+        stream.closing();
+        awaiting_shell(real)
     }
 
     fn fflush | fflush_unlocked (stream: Stream) -> c_int {

@@ -1,16 +1,19 @@
 //! Spells out sites, addresses and threads for a finding.
 
+use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::modules;
+use crate::guest::processes::{portable, roster, threads};
 use crate::guest::regions::{self, Kind};
+use crate::guest::shared::{self, FirstMapping, mappings};
 use crate::guest::thread::registry::{self, Origin, Running};
 use crate::guest::thread::{calls, local};
 use crate::shadow::{self, Block};
 use crate::sites::{self, Deed, Node, SiteId};
 use alloc::{collections::BTreeSet, string::String, vec::Vec};
 use unrace_model::{
-    AccessKind, Action, Address, LockMode, Provenance, RawEvent, RawLocation, RawLock, RawStack,
-    RawTarget, RawThread, Region, StackFrame, ThreadId, ThreadOrigin,
+    AccessKind, Action, Address, LockMode, Provenance, RawEvent, RawLocation, RawLock, RawProcess,
+    RawShared, RawStack, RawTarget, RawThread, Region, StackFrame, ThreadId, ThreadOrigin,
 };
 
 const FRAME_LIMIT: usize = 256;
@@ -32,7 +35,7 @@ pub fn stack(mut site: SiteId) -> RawStack {
             }
             _ => break,
         };
-        stack.frames.extend((pc != Caller::UNKNOWN.pc).then_some(Address(pc as u64)));
+        stack.frames.extend((pc != Caller::UNKNOWN.pc).then(|| portable::localise(pc)));
         site = outer;
     }
     stack.truncated = site != SiteId::NONE;
@@ -81,10 +84,36 @@ pub fn lock(address: usize, mode: LockMode, acquired: SiteId) -> RawLock {
     RawLock { location: (address != 0).then(|| location(address)), mode, acquired: stack(acquired) }
 }
 
+/// For an address of this process, a place, or a portable address.
 pub fn location(address: usize) -> RawLocation {
+    if let Some(location) = in_shared_memory(address) {
+        return location;
+    }
+    let address = portable::localise(address).0 as usize;
     let in_module = modules::is_known(Address(address as u64));
     let region = in_thread(address).or_else(|| if in_module { None } else { in_block(address) });
     RawLocation { address: Address(address as u64), region: region.unwrap_or(Region::Other) }
+}
+
+/// Memory that this process has not mapped is given by its place.
+fn in_shared_memory(address: usize) -> Option<RawLocation> {
+    let address = layout::is_shared(address)
+        .then(|| mappings::address_of(address))
+        .flatten()
+        .unwrap_or(address);
+    let (FirstMapping { object, extent, thread, point }, offset) = match layout::is_shared(address)
+    {
+        true => shared::first_mapping(address)?,
+        false => mappings::find(address).map(|(own, offset)| (own.description.clone(), offset))?,
+    };
+    let extent = if extent.contains(&offset) { extent } else { 0..offset + 1 };
+    let region = Region::Mapping {
+        start: Address((address as u64).wrapping_sub(offset - extent.start)),
+        size: extent.end - extent.start,
+        mapped: provenance(thread, point),
+        shared: Some(RawShared { kind: object.kind(), name: object.name, offset }),
+    };
+    Some(RawLocation { address: Address(address as u64), region })
 }
 
 fn in_block(address: usize) -> Option<Region> {
@@ -95,7 +124,7 @@ fn in_block(address: usize) -> Option<Region> {
     let (start, size, by) = (Address(start as u64), size as u64, provenance(thread, point));
     Some(match kind {
         Kind::Heap => Region::Heap { start, size, allocated: by },
-        Kind::Mapping => Region::Mapping { start, size, mapped: by },
+        Kind::Mapping => Region::Mapping { start, size, mapped: by, shared: None },
     })
 }
 
@@ -139,25 +168,60 @@ pub fn threads_in(events: &[RawEvent], location: Option<&RawLocation>) -> Vec<Ra
         Region::Stack { owner, .. } | Region::ThreadLocal { owner, .. } => Some(*owner),
         Region::Other => None,
     }));
-    let mut registry = registry::lock();
+    let is_foreign = |id| known_thread(id).is_some_and(|thread| thread.process.is_some());
+    // Who started a process matters only beside another process.
+    let spans_processes = wanted.iter().any(|&id| is_foreign(id));
     let mut threads = Vec::<RawThread>::new();
     let mut seen = BTreeSet::new();
     for next in 0..wanted.len() + THREAD_LIMIT {
         let Some(&id) = wanted.get(next) else { break };
-        let Some(record) = registry.record(id).filter(|_| seen.insert(id)) else {
+        let Some(KnownThread { origin, name, process }) =
+            known_thread(id).filter(|_| seen.insert(id))
+        else {
             continue;
         };
-        if let Origin::Spawned(parent, _) | Origin::Fiber(parent, _) = record.origin {
-            wanted.push(parent);
-        }
-        let origin = match record.origin {
+        let origin = if matches!(origin, Origin::Started(..)) && !spans_processes {
+            Origin::Main
+        } else {
+            origin
+        };
+        wanted.extend(origin.creator());
+        let origin = match origin {
             Origin::Main => ThreadOrigin::Main,
             Origin::Spawned(parent, point) => ThreadOrigin::Spawned(provenance(parent, point)),
             Origin::Fiber(parent, point) => ThreadOrigin::Fiber(provenance(parent, point)),
+            Origin::Started(parent, point) => ThreadOrigin::Started(provenance(parent, point)),
             Origin::Library => ThreadOrigin::Library,
         };
-        let name = record.name.as_deref().map(|name| String::from_utf8_lossy(name).into_owned());
-        threads.push(RawThread { id, name, origin });
+        threads.push(RawThread { id, name, origin, process });
     }
     threads
+}
+
+struct KnownThread {
+    origin: Origin,
+    name: Option<String>,
+    process: Option<RawProcess>,
+}
+
+fn known_thread(id: ThreadId) -> Option<KnownThread> {
+    let text = |name: &[u8]| String::from_utf8_lossy(name).into_owned();
+    if let Some(other) = threads::find(id).filter(|_| threads::member_of(id) != Some(roster::own()))
+    {
+        return Some(KnownThread {
+            origin: other.origin,
+            name: other.name().map(text),
+            process: Some(other.process()),
+        });
+    }
+    let mut registry = registry::lock();
+    let record = registry.record(id)?;
+    let (origin, name) = (record.origin, record.name.as_deref().map(text));
+    let before_fork = (record.member != roster::own()).then_some(record.process);
+    drop(registry);
+    Some(KnownThread {
+        origin,
+        name,
+        process: before_fork.map(|id| RawProcess { id, command: super::command() }),
+    })
 }

@@ -11,7 +11,7 @@ mod own_reporter;
 mod races;
 mod roster;
 
-pub use connect::connect;
+pub use connect::{RunFile, connect};
 pub use describe::stack as raw_stack;
 pub use findings::{report_finding, report_hang, report_note, report_stacks};
 pub use outbox::*;

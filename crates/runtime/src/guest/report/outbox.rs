@@ -9,7 +9,7 @@ use crate::base::spin::Spin;
 use crate::guest::deadlocks::lock_order;
 use crate::guest::startup::Strings;
 use crate::guest::thread::{self, local};
-use crate::guest::{modules, stream};
+use crate::guest::{modules, processes, stream};
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
@@ -109,6 +109,10 @@ pub fn describe_process(arguments: Strings, environment: Strings) {
     OUTBOX.lock().process = Some(process);
 }
 
+pub fn command() -> Vec<Vec<u8>> {
+    OUTBOX.lock().process.as_ref().map(|process| process.command.clone()).unwrap_or_default()
+}
+
 /// Instrumented code is about to run.
 pub fn announce_start() {
     if HAS_ANNOUNCED.swap(true, Relaxed) {
@@ -159,6 +163,7 @@ pub fn finish() -> Option<u8> {
         return None;
     }
     thread::enter(|_| {
+        processes::life().is_retired.store(false, Relaxed);
         stream::finish();
         lock_order::finish();
         let mut outbox = OUTBOX.lock();

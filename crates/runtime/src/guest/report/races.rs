@@ -1,7 +1,10 @@
 //! Turns the races that a thread has run into into findings, each pair of points once.
 
 use super::{OUTBOX, describe};
+use crate::base::layout;
 use crate::guest::modules::{self, Code};
+use crate::guest::processes::threads;
+use crate::guest::shared::mappings;
 use crate::guest::sync::{self, Topic};
 use crate::guest::thread::{Thread, registry};
 use crate::shadow::Race;
@@ -66,7 +69,10 @@ fn instructions(race: &Race) -> [usize; 2] {
 #[inline(never)]
 pub fn report_races(thread: &mut Thread) {
     follow_cancellation(thread);
-    while let Some(race) = thread.recorder.races.pop() {
+    while let Some(mut race) = thread.recorder.races.pop() {
+        if layout::is_shared(race.address) {
+            race.address = mappings::address_of(race.address).unwrap_or(race.address);
+        }
         if is_in_library_cache(race.address, points(&race)) || OUTBOX.lock().seen.absorbs(&race) {
             continue;
         }
@@ -125,7 +131,8 @@ fn finding(thread: &Thread, race: &Race) -> RawFinding {
         .iter()
         .map(|held| describe::lock(held.address, held.mode, held.acquired))
         .collect();
-    let earlier_thread = registry::lock().holder(race.earlier_epoch).unwrap_or_default();
+    let own = registry::lock().holder(race.earlier_epoch);
+    let earlier_thread = own.or_else(|| threads::holder(race.earlier_epoch)).unwrap_or_default();
     let mut finding = RawFinding {
         kind: FindingKind::DataRace,
         analyser: FastTrack::NAME.into(),

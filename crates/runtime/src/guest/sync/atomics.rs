@@ -1,11 +1,12 @@
 //! Atomic operations. The real operation and its effect on the clocks must be one step, so the
 //! runtime performs the operation, under the lock of the location's object.
 
+use super::exchange;
 use super::objects::{self, Handle};
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Thread};
-use crate::guest::{code, memory, noise, stream};
+use crate::guest::{code, memory, noise, processes, shared, stream};
 use crate::shadow::{self, AtomicRead, AtomicWrite};
 use crate::sites::Deed;
 use unrace_detect::sync::Atomic;
@@ -20,15 +21,15 @@ pub struct Location<const SIZE: usize> {
 
 impl<const SIZE: usize> Location<SIZE> {
     #[inline(always)]
-    fn record(self, thread: &mut Thread, effect: AtomicEffect, order: MemoryOrder) {
+    fn record(self, thread: &mut Thread, place: usize, effect: AtomicEffect, order: MemoryOrder) {
         let caller = Caller { pc: self.pc, deed: Deed::access(SIZE) };
         stream::emit(thread, caller, || {
             let size = if code::is_watched(self.pc) { SIZE as u64 } else { 0 };
             Operation::Atomic { address: stream::address(self.address), size, effect, order }
         });
         match effect {
-            AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, self.address),
-            _ => memory::record::<AtomicWrite, SIZE>(thread, caller, self.address),
+            AtomicEffect::Load => memory::record::<AtomicRead, SIZE>(thread, caller, place),
+            _ => memory::record::<AtomicWrite, SIZE>(thread, caller, place),
         }
     }
 }
@@ -44,23 +45,20 @@ pub fn load<T, const SIZE: usize>(
     let watched = thread::enter(
         #[inline(always)]
         |thread| {
+            let place = shared::place(thread, location.address);
             let value = loop {
-                match objects::find::<Atomic>(location.address)
-                    .filter(|_| thread.ignoring_sync == 0)
-                {
+                match objects::find::<Atomic>(place).filter(|_| thread.ignoring_sync == 0) {
                     Some(object) => break load_with(thread, &object, order, &read),
                     None => {
                         let value = read();
                         // The first release makes the object before it stores.
-                        if thread.ignoring_sync > 0
-                            || objects::find::<Atomic>(location.address).is_none()
-                        {
+                        if thread.ignoring_sync > 0 || objects::find::<Atomic>(place).is_none() {
                             break value;
                         }
                     }
                 }
             };
-            location.record(thread, AtomicEffect::Load, order);
+            location.record(thread, place, AtomicEffect::Load, order);
             value
         },
     );
@@ -86,12 +84,15 @@ fn load_with<T>(
     if is_known && version.is_multiple_of(2) && object.version() == version {
         return value;
     }
-    object.inspect(thread, |thread, atomic| {
+    let value = object.inspect(thread, |thread, atomic| {
         thread.recorder.synchronise(|clock| atomic.read(clock, AtomicEffect::Load, order));
-        thread.objects.last_read[place] =
-            (object.0, object.version() - 1 + u64::from(order.acquires()));
         read()
-    })
+    });
+    if version.is_multiple_of(2) {
+        // The object was at least this new.
+        thread.objects.last_read[place] = (object.0, version + u64::from(order.acquires()));
+    }
+    value
 }
 
 /// An operation that may write, with `order` if it does. `perform` runs once, and says what it did.
@@ -102,28 +103,30 @@ pub fn modify<T, const SIZE: usize>(
     perform: &dyn Fn() -> (T, AtomicEffect, MemoryOrder),
 ) -> T {
     noise::at_synchronisation(location.pc);
-    shadow::prefetch(location.address);
+    let likely = shared::likely_place(location.address);
+    shadow::prefetch(likely);
     layout::prefetch(location.address);
-    objects::prefetch(location.address);
+    objects::prefetch(likely);
     let watched = thread::enter(
         #[inline(always)]
         |thread| {
+            let place = shared::place(thread, location.address);
             let may_publish = order.releases() || thread.recorder.clock().has_fenced();
-            let object = match objects::find::<Atomic>(location.address) {
+            let object = match objects::find::<Atomic>(place) {
                 _ if thread.ignoring_sync > 0 => None,
-                None if may_publish => Some(objects::find_or_create(thread, location.address)),
+                None if may_publish => Some(objects::find_or_create(thread, place)),
                 found => found,
             };
             let Some(object) = object else {
                 let (value, effect, order) = perform();
                 if let Some(late) =
-                    objects::find::<Atomic>(location.address).filter(|_| thread.ignoring_sync == 0)
+                    objects::find::<Atomic>(place).filter(|_| thread.ignoring_sync == 0)
                 {
                     late.inspect(thread, |thread, atomic| {
                         thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
                     });
                 }
-                location.record(thread, effect, order);
+                location.record(thread, place, effect, order);
                 return value;
             };
             object.change(
@@ -132,8 +135,10 @@ pub fn modify<T, const SIZE: usize>(
                 |thread, atomic| {
                     let (value, effect, order) = perform();
                     thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
-                    location.record(thread, effect, order);
-                    thread.recorder.synchronise(
+                    location.record(thread, place, effect, order);
+                    exchange(
+                        thread,
+                        place,
                         #[inline(always)]
                         |clock| atomic.write(clock, effect, order),
                     );
@@ -150,6 +155,9 @@ pub fn fence(order: MemoryOrder) {
         if thread.ignoring_sync == 0 {
             stream::emit(thread, Caller::UNKNOWN, || Operation::Fence(order));
             thread.recorder.synchronise(|clock| clock.fence(order));
+            if order.acquires() && shared::is_any_mapped() {
+                processes::mirror_clock(thread);
+            }
         }
     });
 }

@@ -69,6 +69,7 @@ fn channel_of(file: c_int) -> Option<Channel> {
 pub fn sending(file: c_int) {
     thread::enter(|thread| {
         let mut release = |topic: Topic| release_in(thread, topic.address());
+        release(Topic::Outside);
         match channel_of(file) {
             Some(Channel::Single(topic)) => release(topic),
             Some(Channel::Known { family, outbox, .. }) => {

@@ -3,14 +3,16 @@
 //! Using a lock is also an atomic read of its first byte, and setting it up or destroying it a
 //! write, so that destroying or freeing a lock that is in use is a race.
 
+use super::exchange;
 use super::families::{Family, Lock, Reach};
 use super::objects::{self, ObjectCache};
 use super::states::LockState;
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::{lock_order, misuse};
+use crate::guest::processes::{ends, portable};
 use crate::guest::thread::{self, Held, Thread};
-use crate::guest::{memory, stream};
+use crate::guest::{memory, shared, stream};
 use crate::shadow::{self, AtomicRead, Write};
 use crate::sites::SiteId;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -46,12 +48,13 @@ impl Taking {
 #[inline(always)]
 pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
     // Waiting for the lock's own cache line then hides the wait for ours.
-    objects::prefetch(address);
+    let place = shared::likely_place(address);
+    objects::prefetch(place);
     if thread::local().is_recording() {
         // What a lock guards mostly lies just behind it.
-        for line in [address, address.wrapping_add(64)] {
-            layout::prefetch(line);
-            shadow::prefetch(line);
+        for line in [0, 64] {
+            layout::prefetch(address.wrapping_add(line));
+            shadow::prefetch(place.wrapping_add(line));
         }
     }
     stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(address), mode)));
@@ -60,13 +63,19 @@ pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
 /// After a lock was taken.
 #[inline(never)]
 pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
-    let (address, Taking { mode, may_wait, levels }) = (lock.address, taking);
+    let Taking { mode, may_wait, levels } = taking;
     thread::enter(
         #[inline(always)]
         |thread| {
             misuse::drop_lost_holds(thread);
-            let acquired = thread.point_of_call(caller, false);
-            let is_nesting = !thread.held.all().is_empty() && lock_order::is_on();
+            let (address, acquired) =
+                (shared::place(thread, lock.address), thread.point_of_call(caller, false));
+            let acquired =
+                if layout::is_shared(address) { portable::export(acquired) } else { acquired };
+            let is_nesting = !thread.held.all().is_empty()
+                && lock_order::is_on()
+                && !layout::is_shared(address)
+                && !thread.held.all().iter().any(|held| layout::is_shared(held.address));
             let mut left_held = Ownership::default();
             let new = objects::change(
                 thread,
@@ -108,7 +117,7 @@ pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
                 thread.held.add(new);
             }
             let operation = if may_wait { Operation::Lock } else { Operation::TryLock };
-            stream::emit(thread, caller, || operation(stream::address(address), mode));
+            stream::emit(thread, caller, || operation(stream::address(lock.address), mode));
         },
     );
 }
@@ -133,18 +142,35 @@ fn acquire(
     }
 }
 
+/// Before [`locked`], for a robust mutex whose holder has died.
+#[cold]
+pub fn taking_over(mutex: usize) {
+    thread::enter(|thread| {
+        let place = shared::place(thread, mutex);
+        let ownership =
+            super::with_lock_state(thread, place, |state| core::mem::take(&mut state.ownership));
+        if let Some(hold) = ownership.last_taking(stream::address(place)) {
+            ends::follow_dead_holder(thread, hold.thread);
+        }
+    });
+}
+
 /// Before a lock is given back, perhaps to wait on `condition`. Returns how many levels of it the
 /// thread held.
 #[inline(never)]
 pub fn unlocking(caller: Caller, lock: Lock, levels: u32, condition: Option<usize>) -> u32 {
-    let address = lock.address;
     stream::tell(caller, || {
-        let mode = thread::enter(|thread| Some(thread.held.find(address)?.mode)).flatten();
-        Operation::Unlock(stream::address(address), mode.unwrap_or(LockMode::Exclusive))
+        let mode = thread::enter(|thread| {
+            let place = shared::place(thread, lock.address);
+            Some(thread.held.find(place)?.mode)
+        })
+        .flatten();
+        Operation::Unlock(stream::address(lock.address), mode.unwrap_or(LockMode::Exclusive))
     });
     let held = thread::enter(
         #[inline(always)]
         |thread| {
+            let address = shared::place(thread, lock.address);
             memory::record::<AtomicRead, 1>(thread, caller, address);
             thread.held.last_given_back = address;
             match thread.held.remove(address, levels) {
@@ -162,14 +188,15 @@ pub fn unlocking(caller: Caller, lock: Lock, levels: u32, condition: Option<usiz
 #[cold]
 #[inline(never)]
 fn unlock_unheld(thread: &mut Thread, caller: Caller, lock: Lock, condition: Option<usize>) -> u32 {
-    let (ownership, _) = state_of(&mut thread.objects, lock.address);
+    let place = shared::place(thread, lock.address);
+    let (ownership, _) = state_of(&mut thread.objects, place);
     let is_own = lock.is_held_by_caller();
     if !is_own {
         misuse::unlock_without_hold(thread, caller, lock, ownership, condition);
     }
     if is_own || !lock.checks_holder() {
-        misuse::end_hold(thread, lock.address, ownership);
-        release(thread, lock.address, LockMode::Exclusive, true);
+        misuse::end_hold(thread, place, ownership);
+        release(thread, place, LockMode::Exclusive, true);
     }
     is_own.into()
 }
@@ -185,7 +212,9 @@ fn release(thread: &mut Thread, address: usize, mode: LockMode, is_given_back: b
                 state.ownership.give_back();
             }
             if thread.ignoring_sync == 0 {
-                thread.recorder.synchronise(
+                exchange(
+                    thread,
+                    address,
                     #[inline(always)]
                     |clock| state.lock.release(clock, mode),
                 );
@@ -200,7 +229,8 @@ pub fn release_all_locks(thread: &mut Thread) {
     while let Some(&held) = thread.held.all().back() {
         let is_given_back = held.reach == Reach::Robust || held.may_be_another_threads;
         if is_given_back {
-            let address = stream::address(held.address);
+            let address = shared::mappings::address_of(held.address).unwrap_or(held.address);
+            let address = stream::address(address);
             stream::emit(thread, Caller::UNKNOWN, || Operation::Unlock(address, held.mode));
         } else {
             misuse::held_at(thread, thread.exit_point, Operation::End, &held);
@@ -212,6 +242,11 @@ pub fn release_all_locks(thread: &mut Thread) {
 
 /// In the child of a `fork`, whose thread has a new id. A lock in shared memory stays the parent's.
 pub fn inherit_locks(thread: &mut Thread) {
+    let places = thread.held.all().iter().map(|held| held.address);
+    for place in alloc::vec::Vec::from_iter(places.filter(|&place| layout::is_shared(place))) {
+        thread.held.remove(place, ALL_LEVELS);
+    }
+    thread.held.last_given_back = 0;
     for index in 0..thread.held.all().len() {
         let held = thread.held.all()[index];
         objects::change(thread, held.address, |thread, state: &mut LockState| {
@@ -229,7 +264,9 @@ pub fn signalling(thread: &mut Thread) {
     let held = thread.held.all().back().map(|held| (held.address, true));
     for (address, is_held) in [(thread.held.last_given_back, false)].into_iter().chain(held) {
         objects::if_still_lock(&mut thread.objects, address, |state| {
-            thread.recorder.synchronise(|clock| state.lock.signal(clock, is_held));
+            thread.recorder.synchronise(|clock| {
+                super::for_object(address, clock, |clock| state.lock.signal(clock, is_held))
+            });
         });
     }
 }
@@ -249,7 +286,8 @@ pub fn created(caller: Caller, address: usize) {
 pub fn destroying(caller: Caller, address: usize) {
     thread::enter(|thread| {
         let operation = Operation::Destroy(stream::address(address));
-        let (ownership, _) = state_of(&mut thread.objects, address);
+        let place = shared::place(thread, address);
+        let (ownership, _) = state_of(&mut thread.objects, place);
         misuse::ending_lock(thread, caller, operation, address, ownership);
     });
 }
@@ -261,6 +299,7 @@ pub fn destroyed(caller: Caller, address: usize) {
 /// Whatever was at the address before is gone.
 fn renew(caller: Caller, address: usize, operation: Operation) {
     thread::enter(|thread| {
+        let address = shared::place(thread, address);
         memory::record::<Write, 1>(thread, caller, address);
         stream::emit(thread, caller, || operation);
         let set_up = thread.recorder.clock().epoch();
@@ -275,7 +314,10 @@ fn renew(caller: Caller, address: usize, operation: Operation) {
 
 /// The use of a condition variable or a barrier.
 pub fn used(caller: Caller, address: usize) {
-    thread::enter(|thread| memory::record::<AtomicRead, 1>(thread, caller, address));
+    thread::enter(|thread| {
+        let place = shared::place(thread, address);
+        memory::record::<AtomicRead, 1>(thread, caller, place);
+    });
 }
 
 fn may_name_another(place: SiteId) -> bool {

@@ -6,17 +6,21 @@ pub mod descriptors;
 pub mod families;
 pub mod locks;
 mod objects;
+mod shared_objects;
 mod states;
 pub mod waits;
 
 pub use descriptors::POLLED;
 pub use locks::release_all_locks;
 pub use objects::{HeldLock, ObjectCache, drop_objects, recover_after_fork};
+pub use shared_objects::{discard_shared_objects, has_objects, shared_storage};
 
 use super::caller::Caller;
 use super::deadlocks::misuse;
-use super::stream;
+use super::processes::{roster, slots};
 use super::thread::{self, Thread};
+use super::{shared, stream};
+use crate::base::layout;
 use unrace_detect::ThreadClock;
 use unrace_detect::sync::Atomic;
 use unrace_model::{AtomicEffect, MemoryOrder, Operation, Target, ThreadId};
@@ -45,11 +49,13 @@ pub enum Topic {
     /// A registration with `epoll`, by its user data.
     Registration(u64),
     SystemV(i32),
+    /// All that an unwatched process may have seen a watched one do.
+    Outside,
 }
 
 impl Topic {
     pub fn address(self) -> usize {
-        const FIRST: usize = 1 << 40;
+        const PRIVATE: usize = 1 << 40;
         const KEYS: u64 = 65_521;
         let (group, key) = match self {
             Self::LibraryThreads => (0, 0),
@@ -57,6 +63,7 @@ impl Topic {
             Self::Timers => (0, 2),
             Self::AllStreams => (0, 3),
             Self::Transactions => (0, 4),
+            Self::Outside => (0, 5),
             Self::Signal(signal) => (1, signal as u64),
             Self::Inode(inode) => (2, inode),
             Self::EventCounter(file) => (3, file as u64),
@@ -67,8 +74,49 @@ impl Topic {
             Self::Cancellation(thread) => (8, thread.0.into()),
             Self::FileLock(inode) => (9, inode),
         };
-        FIRST + (group * KEYS + key % KEYS) as usize * 8
+        let first = match self {
+            Self::LibraryThreads | Self::Loader | Self::Timers | Self::Transactions => PRIVATE,
+            Self::Cancellation(_) | Self::Registration(_) => PRIVATE,
+            _ => shared::TOPICS,
+        };
+        first + (group * KEYS + key % KEYS) as usize * 8
     }
+}
+
+/// Whether what a thread sends or receives can order anything.
+pub fn may_order() -> bool {
+    thread::local().is_watching() || shared::was_any_mapped() || roster::has_had_company()
+}
+
+/// Lets the thread's clock and the object at `place` learn from each other. What the object needs
+/// for that comes from its own heap.
+#[inline(always)]
+pub fn exchange<R>(
+    thread: &mut Thread,
+    place: usize,
+    change: impl FnOnce(&mut ThreadClock) -> R,
+) -> R {
+    thread.recorder.synchronise(
+        #[inline(always)]
+        |clock| for_object(place, clock, change),
+    )
+}
+
+#[inline(always)]
+fn for_object<R>(
+    place: usize,
+    clock: &mut ThreadClock,
+    change: impl FnOnce(&mut ThreadClock) -> R,
+) -> R {
+    if layout::is_shared(place) {
+        if slots::are_many() {
+            clock.allocate();
+        }
+        thread::local().allocates_in_commons.set(true);
+    }
+    let result = change(clock);
+    thread::local().allocates_in_commons.set(false);
+    result
 }
 
 /// Drops the objects in a range of memory, and with them any hold of a lock there.
@@ -98,19 +146,20 @@ pub fn acquire(address: usize) {
     thread::enter(|thread| acquire_in(thread, address));
 }
 
-fn release_in(thread: &mut Thread, address: usize) {
+pub fn release_in(thread: &mut Thread, address: usize) {
     if thread.ignoring_sync == 0 {
         stream::emit(thread, Caller::UNKNOWN, || Operation::Release(other(address)));
-        objects::change(thread, address, |thread, atomic: &mut Atomic| {
+        let place = shared::place(thread, address);
+        objects::change(thread, place, |thread, atomic: &mut Atomic| {
             let (effect, order) = (AtomicEffect::Update, MemoryOrder::Release);
-            thread.recorder.synchronise(|clock| atomic.write(clock, effect, order));
+            exchange(thread, place, |clock| atomic.write(clock, effect, order));
         });
     }
 }
 
 pub fn acquire_in(thread: &mut Thread, address: usize) {
     if thread.ignoring_sync == 0
-        && let Some(object) = objects::find::<Atomic>(address)
+        && let Some(object) = objects::find::<Atomic>(shared::place(thread, address))
     {
         object.inspect(thread, |thread, atomic| {
             thread
@@ -129,9 +178,11 @@ fn other(address: usize) -> Target {
 pub fn released_to(address: usize) -> ThreadClock {
     let mut clock = ThreadClock::before_all();
     if let Some(object) = objects::find::<Atomic>(address) {
-        object.inspect_without_thread(|atomic| {
-            atomic.read(&mut clock, AtomicEffect::Load, MemoryOrder::Acquire)
-        });
+        let read =
+            |atomic: &Atomic| atomic.read(&mut clock, AtomicEffect::Load, MemoryOrder::Acquire);
+        if object.inspect_without_thread(read).is_none() {
+            clock.learn(&super::processes::ends::everything());
+        }
     }
     clock
 }

@@ -1,4 +1,4 @@
-//! Finds the state of a lock, atomic, semaphore or barrier from its address.
+//! Finds the state of a lock, atomic, semaphore or barrier from its place.
 //!
 //! A plane gives each word the head of a chain of objects. Each cache line of the program also has a
 //! *home* in the table of objects, and one that lives there is found without waiting for the plane.
@@ -6,10 +6,14 @@
 //! can also tell that nothing changed.
 
 use super::families::Reach;
+use super::shared_objects::{self, FIRST_SHARED};
 use super::states::{Kind, LockState, State};
 use crate::base::layout::{self, WORD};
 use crate::base::page_set::PageSet;
 use crate::base::spin::{Spin, wait_until};
+use crate::commons::Lock;
+use crate::commons::lives::Life;
+use crate::guest::processes;
 use crate::guest::thread::Thread;
 use alloc::vec::Vec;
 use core::cell::UnsafeCell;
@@ -18,12 +22,12 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
 use unrace_detect::{Epoch, Ownership, Slot, Tick};
 
-const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
+pub(super) const PAGES_WITH_OBJECTS: PageSet = PageSet(layout::PAGES_WITH_OBJECTS);
 /// Free objects move between a thread and the common pool in batches.
 const BATCH: usize = 64;
 
 /// Objects 1 to this are homes. Lines that are far apart share one.
-const HOMES: usize = 1 << 18;
+pub(super) const HOMES: usize = 1 << 18;
 const LINE: usize = 64;
 
 static NEXT_UNUSED: AtomicUsize = AtomicUsize::new(HOMES + 1);
@@ -37,19 +41,19 @@ pub struct HeldLock {
 }
 
 #[repr(C, align(64))]
-struct Object {
-    version: AtomicU64,
+pub(super) struct Object {
+    pub version: Lock,
     /// The address and the kind.
-    key: AtomicUsize,
+    pub key: AtomicUsize,
     /// A copy of [`Kind::summary`], for readers without the lock.
-    summary: AtomicU64,
-    next: AtomicU32,
+    pub summary: AtomicU64,
+    pub next: AtomicU32,
     /// For a home: vacant, being moved into, or lived in.
-    tenancy: AtomicU32,
-    state: UnsafeCell<State>,
+    pub tenancy: AtomicU32,
+    pub state: UnsafeCell<State>,
 }
 
-const VACANT: u32 = 0;
+pub(super) const VACANT: u32 = 0;
 const RESERVED: u32 = 1;
 const IN_CHAIN: u32 = 2;
 
@@ -65,12 +69,19 @@ pub struct ObjectCache {
 }
 
 impl ObjectCache {
+    pub fn abandon_shared_lock(&mut self, life: &Life) {
+        if self.locked >= FIRST_SHARED {
+            object(self.locked).version.abandon(life);
+        }
+    }
+
     pub fn abandon_lock(&mut self) {
-        let object = object(core::mem::take(&mut self.locked));
-        if object.version.load(Relaxed) % 2 == 1 {
+        let index = core::mem::take(&mut self.locked);
+        let object = object(index);
+        if index < FIRST_SHARED && object.version.0.load(Relaxed) % 2 == 1 {
             // SAFETY: the holder is gone. Its work may be half done, so the state is not dropped.
             unsafe { object.state.get().write(State::Unused) };
-            object.version.fetch_add(1, Release);
+            object.version.0.fetch_add(1, Release);
         }
     }
 
@@ -82,6 +93,9 @@ impl ObjectCache {
             .is_ok()
         {
             return home(address);
+        }
+        if layout::is_shared(address) {
+            return shared_objects::take();
         }
         if self.free.is_empty() {
             self.refill();
@@ -96,12 +110,15 @@ impl ObjectCache {
         self.free.extend(pool.drain(kept..));
         if self.free.is_empty() {
             let first = NEXT_UNUSED.fetch_add(BATCH, Relaxed);
-            assert!(first + BATCH < layout::TABLE_SIZE / size_of::<Object>(), "out of memory");
+            assert!(first + BATCH < FIRST_SHARED as usize, "out of memory");
             self.free.extend((first as u32..(first + BATCH) as u32).rev());
         }
     }
 
     fn give_back(&mut self, index: u32) {
+        if index >= FIRST_SHARED {
+            return shared_objects::give_back(index);
+        }
         if index as usize <= HOMES {
             return object(index).tenancy.store(VACANT, Release);
         }
@@ -121,20 +138,20 @@ impl Drop for ObjectCache {
 }
 
 #[inline(always)]
-fn object(index: u32) -> &'static Object {
+pub(super) fn object(index: u32) -> &'static Object {
     // SAFETY: inside the table of objects; zeros are an unused object.
     unsafe { layout::at(layout::OBJECTS + index as usize * size_of::<Object>()) }
 }
 
 #[inline(always)]
-fn head(address: usize) -> &'static AtomicU32 {
+pub(super) fn head(address: usize) -> &'static AtomicU32 {
     // SAFETY: inside the plane of heads.
     unsafe { layout::at(layout::OBJECT_HEADS + address % layout::INDEX_SPACE / WORD * 4) }
 }
 
 #[inline(always)]
 fn home(address: usize) -> u32 {
-    (address / LINE % HOMES) as u32 + 1
+    (address / LINE % HOMES) as u32 + 1 + if layout::is_shared(address) { FIRST_SHARED } else { 0 }
 }
 
 /// A hint that an object at `address` is about to be used.
@@ -234,14 +251,15 @@ impl<K: Kind> Handle<K> {
         )
     }
 
-    pub fn inspect_without_thread(&self, work: impl FnOnce(&K)) {
-        object(self.0).locked(0, |state| work(K::within(state)));
+    /// Nothing if a process was killed while it changed the object.
+    pub fn inspect_without_thread(&self, work: impl FnOnce(&K)) -> Option<()> {
+        locked_unless_damaged(self.0, 0, |state| work(K::within(state)))
     }
 
     /// Odd while the object is locked.
     #[inline(always)]
     pub fn version(&self) -> u64 {
-        object(self.0).version.load(Acquire)
+        object(self.0).version.0.load(Acquire)
     }
 
     /// Only good if the version is even, and the same before and after.
@@ -261,27 +279,50 @@ fn holding<R>(
 ) -> R {
     thread.objects.locked = index;
     compiler_fence(SeqCst);
-    let result = object(index).locked(
-        step,
-        #[inline(always)]
-        |state| work(thread, state),
-    );
+    let (object, is_shared) = (object(index), index >= FIRST_SHARED);
+    let version = if is_shared { shared_objects::lock(thread, object) } else { object.lock() };
+    // SAFETY: the lock is held.
+    let result = work(thread, unsafe { &mut *object.state.get() });
+    if is_shared {
+        shared_objects::before_unlock(thread);
+    }
+    object.version.0.store(version + step, Release);
     compiler_fence(SeqCst);
     thread.objects.locked = 0;
     result
 }
 
 impl Object {
+    /// For a private one. Returns the version that it had.
     #[inline(always)]
-    fn locked<R>(&self, step: u64, work: impl FnOnce(&mut State) -> R) -> R {
-        while self.version.fetch_or(1, Acquire) & 1 != 0 {
-            wait_until(|| self.version.load(Relaxed).is_multiple_of(2));
+    fn lock(&self) -> u64 {
+        while self.version.0.fetch_or(1, Acquire) & 1 != 0 {
+            wait_until(|| self.version.0.load(Relaxed).is_multiple_of(2));
         }
-        // SAFETY: the lock is held.
-        let result = work(unsafe { &mut *self.state.get() });
-        self.version.store(self.version.load(Relaxed) - 1 + step, Release);
-        result
+        self.version.0.load(Relaxed) - 1
     }
+}
+
+/// For work that changes no clock.
+fn locked_unless_damaged<R>(
+    index: u32,
+    step: u64,
+    work: impl FnOnce(&mut State) -> R,
+) -> Option<R> {
+    let object = object(index);
+    let version = if index >= FIRST_SHARED {
+        object.version.acquire(processes::life())
+    } else {
+        Some(object.lock())
+    };
+    let Some(version) = version else {
+        object.version.abandon(processes::life());
+        return None;
+    };
+    // SAFETY: the lock is held.
+    let result = work(unsafe { &mut *object.state.get() });
+    object.version.0.store(version + step, Release);
+    Some(result)
 }
 
 /// For a lock that another thread may be freeing, whose object may then become something else. The
@@ -294,13 +335,13 @@ pub fn if_still_lock<R>(
     let index = find::<LockState>(address)?.0;
     cache.locked = index;
     compiler_fence(SeqCst);
-    let result = object(index).locked(2, |state| match state {
+    let result = locked_unless_damaged(index, 2, |state| match state {
         State::Lock(lock) => Some(work(lock)),
         _ => None,
     });
     compiler_fence(SeqCst);
     cache.locked = 0;
-    result
+    result?
 }
 
 /// Drops the objects in a range of memory. `if_held` is told of each lock that was held.

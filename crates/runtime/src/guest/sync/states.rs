@@ -5,7 +5,8 @@ use crate::base::spin::Spin;
 use crate::guest::deadlocks::lock_order::Identity;
 use alloc::sync::Arc;
 use unrace_detect::sync::{Atomic, Barrier, Lock, Semaphore};
-use unrace_detect::{Epoch, Ownership};
+use unrace_detect::{Epoch, Ownership, ThreadClock};
+use unrace_model::{AtomicEffect, LockMode, MemoryOrder};
 
 #[derive(Default)]
 pub struct LockState {
@@ -38,6 +39,38 @@ pub enum State {
     Atomic(Atomic),
     Semaphore(Semaphore),
     Barrier(BarrierState),
+}
+
+impl State {
+    /// Replaces a state that may be half changed by one of the kind `tag` that comes after `clock`.
+    ///
+    /// # Safety
+    /// The object's lock must be held. Nothing that the old state points to is looked at.
+    pub unsafe fn salvage(state: *mut Self, tag: usize, clock: &mut ThreadClock) {
+        // SAFETY: the caller's promise. The fields that are kept own nothing.
+        let state = unsafe {
+            match &mut *state {
+                Self::Lock(old) => (&raw mut old.lock).write(Lock::default()),
+                _ => state.write(Self::Unused),
+            }
+            &mut *state
+        };
+        match tag {
+            LockState::TAG => LockState::within(state).lock.release(clock, LockMode::Exclusive),
+            Atomic::TAG => {
+                Atomic::within(state).write(clock, AtomicEffect::Update, MemoryOrder::Release)
+            }
+            Semaphore::TAG => {
+                Semaphore::within(state).post(clock);
+                Semaphore::within(state).wait(clock);
+            }
+            _ => {
+                let mut barrier = Barrier::new(0);
+                barrier.arrive(clock);
+                *BarrierState::within(state) = Some(Arc::new(Spin::new(barrier)));
+            }
+        }
+    }
 }
 
 pub trait Kind: Default {

@@ -4,12 +4,15 @@ use super::registry::{self, Origin, Running};
 use super::{Situation, Thread, calls, enter, leave, local};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
+use crate::guest::processes::{self, roster, starts, threads};
 use crate::guest::sync::{self, Topic};
 use crate::guest::{memory, startup, stream};
 use core::ffi::c_void;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use unrace_detect::ThreadClock;
+use core::sync::atomic::{
+    AtomicU32,
+    Ordering::{Relaxed, Release},
+};
 use unrace_model::{Operation, ThreadId};
 
 /// The C library calls destructors of thread-specific data in this many rounds.
@@ -35,14 +38,17 @@ pub fn adopt_main() {
         libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(on_exit));
         __libc_stack_end
     };
-    let thread = registry::lock().add(Origin::Main, &ThreadClock::before_all(), false);
+    let starts::Beginning { origin, past } = starts::begin();
+    let thread = registry::lock().add(origin, &past, false);
     adopt(thread, || top - startup::stack_limit().rlim_cur.min(MAIN_STACK_LIMIT) as usize..top);
+    enter(|thread| processes::mirror_clock(thread));
 }
 
 /// For a thread that the C library started by itself.
 pub(super) fn adopt_library_thread() {
     // A signal handler must not find the thread half adopted.
     crate::guest::intercept::with_signals_blocked(|| {
+        processes::begin_life();
         let known = sync::released_to(Topic::LibraryThreads.address());
         let thread = registry::lock().add(Origin::Library, &known, true);
         adopt(thread, own_stack);
@@ -83,6 +89,9 @@ fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
     local.thread.set(thread);
     // SAFETY: the state is this thread's from now on, and `idle` is still null.
     let thread = unsafe { &mut *thread };
+    let life = local.life.get().unwrap_or_else(processes::begin_life);
+    life.member.store(roster::own().number(), Release);
+    thread.recorder.life = Some(life);
     thread.calls.resume(local);
     local.key.set(thread.recorder.key());
     let stack = stack();
@@ -95,6 +104,7 @@ fn adopt(thread: *mut Thread, stack: impl FnOnce() -> Range<usize>) {
     let mut registry = registry::lock();
     registry.bind(thread.id, || handle);
     if let Some(live) = registry.live.get_mut(&thread.id) {
+        live.life = Some(life);
         live.running = Some(Running {
             local,
             stack,
@@ -137,6 +147,7 @@ unsafe extern "C" fn on_exit(rounds_left: *mut c_void) {
         stream::emit(thread, Caller::UNKNOWN, || Operation::End);
         let kernel_id = kernel::thread_id();
         thread.exiting = Some(kernel_id);
+        processes::life().is_retired.store(true, Relaxed);
         let mut registry = registry::lock();
         let Some(live) = registry.live.get_mut(&thread.id) else { return };
         let running = live.running.take();
@@ -182,6 +193,7 @@ pub fn set_name(id: Option<ThreadId>, name: &[u8]) {
     enter(|thread| {
         if let Some(record) = registry::lock().record(id.unwrap_or(thread.id)) {
             record.name = Some(name.into());
+            threads::rename(record.id, name);
         }
     });
 }
@@ -220,6 +232,7 @@ pub unsafe fn switch_to_fiber(fiber: *mut Thread, orders: bool) {
         current.recorder.synchronise(|clock| clock.tick());
     }
     (current.uses_fibers, fiber.uses_fibers) = (true, true);
+    fiber.recorder.life = local.life.get();
     current.calls.suspend(local);
     fiber.calls.resume(local);
     local.thread.set(fiber);

@@ -2,12 +2,16 @@
 
 use super::Thread;
 use super::calls::Frame;
+use crate::commons::lives::Life;
 use crate::guest::deadlocks::waiting::Waiting;
 use crate::guest::unwind::Cleanup;
-use crate::guest::{settings, stream};
+use crate::guest::{settings, shared, stream};
 use crate::shadow::{Entry, NO_REPEAT, repeat_mask};
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{
+    AtomicU8, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use unrace_model::{AnalyserName, abi};
 
 /// A cell that a signal handler may change at any moment.
@@ -42,7 +46,9 @@ pub struct Local {
     mode: AtomicU8,
     /// A child of `vfork` is running on this thread's memory.
     pub in_vfork: Volatile<bool>,
+    pub allocates_in_commons: Volatile<bool>,
     pub thread: Volatile<*mut Thread>,
+    pub life: Volatile<Option<&'static Life>>,
     pub cleanups: Volatile<*const Cleanup>,
     /// The `pthread_once` that is about to run its routine.
     pub once: Volatile<usize>,
@@ -103,6 +109,8 @@ pub const DIVERTS: u8 = 2;
 const DISTURBS: u8 = 4;
 /// Some of its accesses are dropped.
 const FILTERS: u8 = 8;
+/// Some may be to shared memory.
+pub const SHARES: u8 = 16;
 
 /// What decides how a thread's accesses are treated.
 #[derive(Clone, Copy, PartialEq)]
@@ -152,7 +160,12 @@ impl Local {
             | bit(streams || disturbs || filters, DIVERTS)
             | bit(filters, FILTERS)
             | bit(disturbs, DISTURBS);
-        if self.mode.swap(mode, Relaxed) == mode {
+        let before =
+            self.mode.swap(mode | bit(records && shared::was_any_mapped(), SHARES), SeqCst);
+        if shared::was_any_mapped() {
+            self.expect_shared_memory();
+        }
+        if before & !SHARES == mode {
             return;
         }
         for (row, masks) in self.masks.0.iter().enumerate() {
@@ -165,6 +178,13 @@ impl Local {
                 mask.store(bits, Relaxed);
             }
         }
+    }
+
+    /// Any thread may call this.
+    pub fn expect_shared_memory(&self) {
+        _ = self.mode.fetch_update(SeqCst, SeqCst, |mode| {
+            (mode & (RECORDS | SHARES) == RECORDS).then_some(mode | SHARES)
+        });
     }
 
     pub fn is_busy(&self) -> bool {

@@ -10,20 +10,22 @@ pub mod registry;
 pub use held::Held;
 pub use life::*;
 pub(super) use local::local_symbol;
-pub use local::{DIVERTS, Local, RECORDS, Situation, local};
+pub use local::{DIVERTS, Local, RECORDS, SHARES, Situation, local};
 
 use super::caller::Caller;
 use super::deadlocks::lock_order::ThreadOrders;
+use super::processes::slots;
 use super::sync::ObjectCache;
 use super::{intercept, report, startup};
-use crate::shadow::{Recorder, TICK_LIMIT};
+use crate::shadow::{Entry, Recorder, TICK_LIMIT};
 use crate::sites::SiteId;
 use alloc::boxed::Box;
 use calls::CallStack;
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU32, compiler_fence};
 use held::HeldLocks;
-use unrace_detect::ThreadClock;
 use unrace_detect::noise::Dice;
+use unrace_detect::{Epoch, ThreadClock};
 use unrace_model::ThreadId;
 
 /// No single event ticks this often.
@@ -33,6 +35,13 @@ const SPARE_TICKS: u32 = 1 << 20;
 pub struct Thread {
     pub id: ThreadId,
     pub recorder: Recorder,
+    /// Where it keeps its latest tick, for when its process is gone.
+    latest: &'static AtomicU32,
+    /// The key of its last access to shared memory.
+    pub last_shared: Entry,
+    /// Other processes can tell its epochs, from `first` on.
+    pub is_published: bool,
+    pub first: Epoch,
     pub held: HeldLocks,
     pub orders: Option<Box<ThreadOrders>>,
     pub objects: ObjectCache,
@@ -69,7 +78,7 @@ pub fn enter<R>(work: impl FnOnce(&mut Thread) -> R) -> Option<R> {
             if thread.recorder.clock().latest().tick.0 >= TICK_LIMIT - SPARE_TICKS {
                 registry::renew_slot(thread);
             }
-            local.key.set(thread.recorder.key());
+            thread.announce_epoch(local);
             result
         },
     )
@@ -117,12 +126,26 @@ fn leave(local: &Local, thread: *mut Thread) {
     }
 }
 
+/// As [`enter`], for a thread that has kept signals away by making itself busy. None gets in before
+/// `work` is done.
+pub fn resume_with(work: impl FnOnce(&mut Thread)) {
+    let local = local();
+    // SAFETY: the state is this thread's, and nothing has borrowed it.
+    let Some(thread) = (unsafe { local.thread.get().as_mut() }) else { return };
+    work(thread);
+    thread.announce_epoch(local);
+    leave(local, thread);
+}
+
 /// For a signal handler that jumps out of a fault inside the runtime.
 pub fn leave_abruptly() {
     let local = local();
     if local.is_busy() {
         // SAFETY: whoever borrowed the state is about to be jumped over.
-        unsafe { (*local.thread.get()).abandon_locks() };
+        let thread = unsafe { &mut *local.thread.get() };
+        local.allocates_in_commons.set(false);
+        local.life.get().inspect(|life| thread.abandon_shared_locks(life));
+        thread.abandon_locks();
         leave(local, local.thread.get());
     }
 }
@@ -140,6 +163,10 @@ impl Thread {
     fn new(id: ThreadId, clock: ThreadClock) -> Self {
         Self {
             id,
+            latest: &slots::record(clock.epoch().slot).latest,
+            last_shared: Entry::EMPTY,
+            is_published: false,
+            first: clock.epoch(),
             recorder: Recorder::new(clock),
             held: HeldLocks::default(),
             orders: None,
@@ -157,6 +184,29 @@ impl Thread {
         }
     }
 
+    #[inline(always)]
+    fn announce_epoch(&self, local: &Local) {
+        self.latest.store(self.recorder.clock().latest().tick.0, Relaxed);
+        local.key.set(self.recorder.key());
+    }
+
+    fn move_to(&mut self, first: Epoch) {
+        self.latest.store(self.recorder.clock().latest().tick.0, Relaxed);
+        self.begin_in(first);
+    }
+
+    fn begin_in(&mut self, first: Epoch) {
+        self.recorder.move_to(first);
+        (self.latest, self.first, self.is_published) =
+            (&slots::record(first.slot).latest, first, false);
+    }
+
+    fn abandon_shared_locks(&mut self, life: &crate::commons::lives::Life) {
+        life.working_on.store(0, SeqCst);
+        self.objects.abandon_shared_lock(life);
+    }
+
+    /// Of private memory.
     fn abandon_locks(&mut self) {
         self.recorder.abandon_claim();
         self.objects.abandon_lock();

@@ -3,13 +3,17 @@
 use super::{Local, Situation, Thread};
 use crate::base::kernel;
 use crate::base::spin::{Guard, Spin};
-use crate::guest::report;
-use crate::shadow::{self, SLOT_LIMIT};
+use crate::commons::lives::Life;
+use crate::guest::processes::roster::{self, MemberId};
+use crate::guest::processes::{slots, threads};
+use crate::guest::{report, shared};
+use crate::shadow::{self, Entry, SLOT_LIMIT};
 use crate::sites::SiteId;
 use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
 use core::ops::Range;
-use unrace_detect::{Epoch, Slots, ThreadClock, VectorClock};
-use unrace_model::{Gap, ThreadId};
+use core::sync::atomic::Ordering::Relaxed;
+use unrace_detect::{Epoch, Lease, Slots, ThreadClock, VectorClock};
+use unrace_model::{Gap, ProcessId, ThreadId};
 
 pub static REGISTRY: Spin<Registry> = Spin::new(Registry {
     slots: Slots::new(SLOT_LIMIT),
@@ -31,12 +35,36 @@ pub enum Origin {
     Spawned(ThreadId, SiteId),
     Fiber(ThreadId, SiteId),
     Library,
+    /// The first thread of a process that this one forked, or of a program that it started.
+    Started(ThreadId, SiteId),
+}
+
+impl Origin {
+    pub fn creator(self) -> Option<ThreadId> {
+        match self {
+            Self::Spawned(creator, _) | Self::Fiber(creator, _) | Self::Started(creator, _) => {
+                Some(creator)
+            }
+            Self::Main | Self::Library => None,
+        }
+    }
+
+    pub fn with_point(mut self, change: impl FnOnce(SiteId) -> SiteId) -> Self {
+        if let Self::Spawned(_, point) | Self::Fiber(_, point) | Self::Started(_, point) = &mut self
+        {
+            *point = change(*point);
+        }
+        self
+    }
 }
 
 pub struct Record {
     pub id: ThreadId,
     pub origin: Origin,
     pub name: Option<Box<[u8]>>,
+    /// Another than ours for a thread from before a `fork`.
+    pub process: ProcessId,
+    pub member: MemberId,
 }
 
 pub struct Live {
@@ -48,6 +76,7 @@ pub struct Live {
     pub running: Option<Running>,
     /// From then on, its id in the kernel.
     pub exited_as: Option<u32>,
+    pub life: Option<&'static Life>,
 }
 
 pub struct Running {
@@ -80,8 +109,10 @@ impl Registry {
         let id = self.add_record(origin);
         let clock = parent.child(self.lease(id, parent.known()));
         let thread = Box::into_raw(Box::new(Thread::new(id, clock)));
-        self.live
-            .insert(id, Live { thread, handle: None, is_detached, running: None, exited_as: None });
+        self.live.insert(
+            id,
+            Live { thread, handle: None, is_detached, running: None, exited_as: None, life: None },
+        );
         self.end_solitude();
         thread
     }
@@ -123,8 +154,13 @@ impl Registry {
         // SAFETY: made by `add`, and its thread no longer runs.
         let thread = unsafe { Box::from_raw(live.thread) };
         let last = thread.recorder.clock().latest();
-        self.slots.vacate(last, joined);
-        if !joined {
+        if let Some(life) = live.life {
+            roster::lock_as_it_is().end_life(life);
+        }
+        // Its last accesses to shared memory are before the end of the process, so they are no orphans.
+        let is_before_something = joined || thread.last_shared == Entry::key(last);
+        self.slots.vacate(last, is_before_something);
+        if !is_before_something {
             // Now, though its slot may never be reused: shadow memory keeps one of like orphans.
             shadow::add_orphan(last);
         }
@@ -138,7 +174,7 @@ impl Registry {
     /// The only thread, if it comes after all that ever ran, cannot race: it is also before all
     /// that will run. Its accesses need no record.
     pub fn is_solitary(&self) -> bool {
-        self.live.len() == 1 && self.all_were_joined
+        self.live.len() == 1 && self.all_were_joined && !shared::is_any_mapped()
     }
 
     /// Whether a thread besides the calling one runs, or is about to. Fibers do not count.
@@ -181,36 +217,49 @@ impl Registry {
         }
     }
 
+    /// All that the threads of this process have done, if none runs but the calling one.
+    fn past(&self) -> VectorClock {
+        let mut past = self.slots.ended();
+        // SAFETY: the caller's promise.
+        self.live
+            .values()
+            .for_each(|live| past.set(unsafe { (*live.thread).recorder.clock().latest() }));
+        past
+    }
+
     /// Puts `thread` after everything, when no other thread will run again.
     pub fn outlive_all(&mut self, thread: &mut Thread) {
-        let mut known = self.slots.ended();
-        for live in self.live.values().filter(|live| !core::ptr::eq(live.thread, thread)) {
-            // SAFETY: the thread no longer runs.
-            known.set(unsafe { (*live.thread).recorder.clock().latest() });
-        }
+        let mut known = self.past();
+        // What they had learnt from other processes comes with that.
+        known.join(&roster::own_member().clock.get());
+        self.live
+            .values()
+            .filter_map(|live| live.life)
+            .for_each(|life| known.join(&life.mirror.get()));
         thread.recorder.synchronise(|clock| clock.learn(&known));
         shadow::clear_orphans();
     }
 
     /// In the child of a `fork`, `thread` is the main thread of a new process, and the only one.
-    pub fn keep_only(&mut self, thread: &mut Thread) {
-        self.outlive_all(thread);
+    pub fn keep_only(&mut self, thread: &mut Thread, fork: SiteId) {
+        shadow::inherit(self.past());
         let Some(mut own) = self.live.remove(&thread.id) else { return };
         own.running.iter_mut().for_each(|running| running.kernel_id = kernel::thread_id());
+        own.life = super::local().life.get();
         for live in core::mem::take(&mut self.live).into_values() {
             // SAFETY: that thread does not exist here. Its state may be half changed, so it leaks.
-            let gone = unsafe { &mut *live.thread };
-            gone.abandon_locks();
-            self.slots.vacate(gone.recorder.clock().latest(), true);
+            unsafe { &mut *live.thread }.abandon_locks();
         }
         self.exiting.clear();
-        thread.id = self.add_record(Origin::Main);
+        thread.id = self.add_record(Origin::Started(thread.id, fork));
+        thread.recorder.life = own.life;
         self.by_handle = own.handle.map(|handle| (handle, thread.id)).into_iter().collect();
         self.live.insert(thread.id, own);
         self.all_were_joined = true;
-        let last = thread.recorder.clock().latest();
-        self.slots.vacate(last, true);
-        self.move_to_new_slot(thread);
+        // The slots stay the parent's. Dropping the list would copy every page of it.
+        core::mem::forget(core::mem::replace(&mut self.slots, Slots::new(SLOT_LIMIT)));
+        let first = self.lease(thread.id, thread.recorder.clock().known());
+        thread.begin_in(first);
     }
 
     pub fn holder(&self, epoch: Epoch) -> Option<ThreadId> {
@@ -223,19 +272,19 @@ impl Registry {
     }
 
     fn add_record(&mut self, origin: Origin) -> ThreadId {
-        let next = self.records.last().map_or(0, |record| record.id.0 + 1);
-        let id = report::run_wide_thread_id().unwrap_or(ThreadId(next));
-        self.records.push(Record { id, origin, name: None });
+        let (id, member) = (threads::new_id(), roster::own());
+        let process = ProcessId(roster::own_member().process());
+        self.records.push(Record { id, origin, name: None, process, member });
         id
     }
 
-    fn move_to_new_slot(&mut self, thread: &mut Thread) {
-        let first = self.lease(thread.id, thread.recorder.clock().known());
-        thread.recorder.move_to(first);
-    }
-
     fn lease(&mut self, id: ThreadId, known: &VectorClock) -> Epoch {
-        let Some(lease) = self.slots.lease(id, known) else {
+        let exact = self.slots.lease_or_import(id, known, || slots::take(|last| known.knows(last)));
+        let lease = exact.or_else(|| {
+            let lease = self.slots.lease_or_import(id, known, || slots::take(|_| true))?;
+            Some(Lease { forced: true, ..lease })
+        });
+        let Some(lease) = lease else {
             report::fail(format_args!("more than {SLOT_LIMIT} threads and fibers exist at once"));
         };
         if let Some(orphan) = lease.orphan {
@@ -244,6 +293,7 @@ impl Registry {
         if lease.forced && !core::mem::replace(&mut self.has_forced_slot, true) {
             report::report_gap(Gap::TooManyThreads { limit: SLOT_LIMIT as u32 });
         }
+        slots::record(lease.first.slot).latest.store(lease.first.tick.0, Relaxed);
         lease.first
     }
 
@@ -261,5 +311,6 @@ impl Registry {
 /// Moves a thread that is running out of ticks. Its old slot is never used again.
 #[cold]
 pub fn renew_slot(thread: &mut Thread) {
-    lock().move_to_new_slot(thread);
+    let first = lock().lease(thread.id, thread.recorder.clock().known());
+    thread.move_to(first);
 }
