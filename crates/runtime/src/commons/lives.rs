@@ -59,6 +59,9 @@ struct List {
     pending: AtomicUsize,
 }
 
+/// As the kernel sees it, from `head.next` on.
+const LIST_SIZE: usize = size_of::<List>() - size_of::<usize>();
+
 const _: () = assert!(offset_of!(Life, link.next) as isize == -FUTEX_OFFSET);
 
 /// Names a life even after its cell has gone to another. Always odd.
@@ -139,6 +142,14 @@ impl Life {
         lives().first_free.fetch_min(self.index(), Relaxed);
     }
 
+    /// As [`Self::free`], for the calling thread's own life, if the C library knows nothing of it.
+    pub fn give_up(&self) {
+        self.is_linked.store(false, SeqCst);
+        // SAFETY: the kernel then has no list to follow, and there was nothing else in it.
+        unsafe { kernel::call(libc::SYS_set_robust_list, [0, LIST_SIZE]) };
+        self.free();
+    }
+
     /// They pass from each holder of the cell to the next, so that no reference is lost.
     pub fn recent_tails(&self) -> &'static [AtomicU32; RECENT_TAILS] {
         if self.tails.load(Relaxed) == 0 {
@@ -159,9 +170,8 @@ impl Life {
             head = self.own_list.head.next.as_ptr().expose_provenance();
             self.own_list.head.next.store(head, Relaxed);
             self.own_list.futex_offset.store(FUTEX_OFFSET as usize, Relaxed);
-            let size = size_of::<List>() - size_of::<usize>();
             // SAFETY: an empty list that lasts as long as the thread.
-            if unsafe { kernel::call(libc::SYS_set_robust_list, [head, size]) } != 0 {
+            if unsafe { kernel::call(libc::SYS_set_robust_list, [head, LIST_SIZE]) } != 0 {
                 return false;
             }
         }

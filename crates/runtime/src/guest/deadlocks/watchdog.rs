@@ -8,6 +8,7 @@ use super::hang::Observer;
 use super::{lock_order, stacks};
 use crate::base::kernel::{self, PAGE};
 use crate::base::spin::wait_until;
+use crate::guest::processes::{self, roster};
 use crate::guest::thread::{self, local, registry};
 use crate::guest::{intercept, settings};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -103,6 +104,15 @@ fn has_work() -> bool {
 
 extern "C" fn watch() {
     kernel::name_thread(c"unrace");
+    let life = processes::begin_life();
+    // Its death says nothing of the program. Its member frees the life if the process ends first.
+    life.is_retired.store(true, Relaxed);
+    life.member.store(roster::own().number(), SeqCst);
+    keep_watch();
+    life.give_up();
+}
+
+fn keep_watch() {
     let (mut observer, mut idle) = (Observer::default(), 0);
     let [mut next_look, mut next_search] = [Duration::ZERO; 2];
     loop {
