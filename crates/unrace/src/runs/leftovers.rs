@@ -122,7 +122,10 @@ impl Leftovers {
             |process: &&Process| self.own.is_some_and(|own| own.session != process.session);
         let adopted =
             watched.iter().filter(is_daemon).filter(|daemon| daemon.parent == process::id());
-        self.daemons.extend(adopted.map(|daemon| daemon.id));
+        // One that ends at once has been killed by the program itself.
+        if self.start.elapsed() > GRACE || self.interrupted.is_some() {
+            self.daemons.extend(adopted.map(|daemon| daemon.id));
+        }
         if watched.iter().any(|process| is_daemon(&process)) || !guests.is_empty() {
             self.last_resident = now;
         }
@@ -146,7 +149,9 @@ impl Leftovers {
             );
         } else if !self.is_announced && !awaited.is_empty() && self.start.elapsed() > GRACE {
             self.is_announced = true;
-            let names = Command::list(&commands(&topmost(&awaited, &census)));
+            // A guest is known to its user by its program.
+            let named = if watched.is_empty() { &awaited } else { &watched };
+            let names = Command::list(&commands(&topmost(named, &census)));
             Console::Stderr.note(&format!(
                 "the program has ended; waiting for {names}. Ctrl-C ends the run, and --linger limits the wait"
             ));

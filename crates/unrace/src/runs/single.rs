@@ -24,6 +24,7 @@ pub struct Run<'a> {
     tree: Tree,
     sharers: Sharers,
     program: Program,
+    has_ended_hang: bool,
     /// It was part of a hang that another process reported.
     has_killed_program: bool,
 }
@@ -61,6 +62,7 @@ impl<'a> Run<'a> {
             tree,
             sharers,
             program,
+            has_ended_hang: false,
             has_killed_program: false,
         })
     }
@@ -109,6 +111,8 @@ impl<'a> Run<'a> {
             }
             self.serve(Some(pause), |_| false);
         };
+        // That may have been our own doing.
+        leftovers.gaps.retain(|gap| !(self.has_ended_hang && matches!(gap, Incomplete::Killed(_))));
         leftovers.gaps.into_iter().for_each(|gap| self.reporter.note(gap));
         self.reporter.note_left_running(leftovers.left);
         is_over
@@ -122,25 +126,11 @@ impl<'a> Run<'a> {
             watched.iter().all(|process| run.reporter.has_stacks_of(ProcessId(process.id)))
         });
         self.host = None;
-        let frozen = self.tree.freeze_all();
+        // Before a guest can leave.
         self.reporter.note(Incomplete::Timeout(limit));
-        let ended = frozen.kill();
+        let ended = self.tree.freeze_all().kill();
         self.serve(Some(LAST_WORDS), |run| run.program.ending().is_some() && run.guests.is_empty());
         self.reporter.time_out(limit, ended);
-        self.await_deaths();
-    }
-
-    /// The dying must not count as survivors in the next run.
-    fn await_deaths(&mut self) {
-        let start = Instant::now();
-        while self.program.ending().is_some() && start.elapsed() < LAST_WORDS {
-            let census = self.tree.census();
-            if !census.all().any(|process| self.tree.holds(process, &census)) {
-                self.program.reap_orphans();
-                return;
-            }
-            self.serve(Some(Duration::from_millis(5)), |_| false);
-        }
     }
 
     /// Whoever makes `is_done` true must ring the doorbell.
@@ -172,6 +162,7 @@ impl<'a> Run<'a> {
             Some(answer)
         });
         for frozen in hung {
+            self.has_ended_hang = true;
             self.has_killed_program |= frozen.has(self.program.id());
             frozen.kill();
         }

@@ -81,9 +81,13 @@ impl Process {
         read(self.id, "environ").split('\0').any(|entry| entry == variable)
     }
 
+    pub(super) fn is_alive(&self) -> bool {
+        Self::find(self.id).is_some_and(|now| now.start == self.start && !now.is_zombie())
+    }
+
     /// Unless the id has gone to another process meanwhile.
     pub fn send(&self, signal: i32) {
-        if Self::find(self.id).is_some_and(|now| now.start == self.start) {
+        if self.is_alive() {
             // SAFETY: sending a signal touches no memory.
             unsafe { libc::kill(self.id as libc::pid_t, signal) };
         }

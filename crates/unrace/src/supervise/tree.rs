@@ -6,7 +6,8 @@
 use super::processes::{self, Identity, Process};
 use super::{Inbox, maps};
 use std::collections::{HashMap, HashSet};
-use std::{mem, process};
+use std::time::{Duration, Instant};
+use std::{mem, process, thread};
 use unrace_model::{ProcessId, Roster, channel};
 use unrace_report::Command;
 
@@ -186,9 +187,17 @@ impl Frozen {
         self.0.iter().any(|member| member.id == process)
     }
 
+    /// Waits a while for them to die, so that they do not pass for survivors.
     pub fn kill(self) -> Vec<Command> {
+        const PATIENCE: Duration = Duration::from_secs(2);
         let commands = self.0.iter().map(Process::command).collect();
         self.0.iter().for_each(|process| process.send(libc::SIGKILL));
+        let start = Instant::now();
+        for process in &self.0 {
+            while process.is_alive() && start.elapsed() < PATIENCE {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
         commands
     }
 }

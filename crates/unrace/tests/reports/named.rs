@@ -2,6 +2,7 @@
 
 use crate::support::{Outcome, Project, Running, UNRACE};
 use crate::trees::{project, words};
+use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 /// Tests run at the same time, and share the names of their user.
@@ -59,7 +60,7 @@ fn the_run_lasts_until_its_guests_have_ended() {
     let mut guest = Running::start(&mut guest(&project, "-- ./launch say read exec ./bank"));
     guest.line();
     drop(host.0.stdin.take());
-    host.await_text("waiting for ");
+    host.await_text("waiting for ./launch (");
     outcome(guest.0.wait_with_output().unwrap()).expect_status(66);
     host.finish(&project).expect_status(66);
 }
@@ -117,4 +118,24 @@ fn mistakes_are_refused_before_the_program_starts() {
     refuses("--name other --runs 2", "a named run is one run");
     refuses("--name=", "1 to 64 bytes");
     host.finish(&project).expect_status(0);
+}
+
+#[test]
+fn the_hosts_interruption_and_time_limit_reach_its_guests() {
+    let project = project();
+    let mut interrupted = host(&project);
+    let mut first = Running::start(&mut guest(&project, "-- ./launch say read"));
+    first.line();
+    let _inputs = [interrupted.0.stdin.take(), first.0.stdin.take()];
+    interrupted.signal(libc::SIGTERM);
+    assert_eq!(first.0.wait().unwrap().signal(), Some(libc::SIGTERM));
+    assert_eq!(interrupted.finish(&project).reasons(), ["guest-incomplete", "killed"]);
+
+    let line = format!("--name {} --timeout 3 -- ./launch say read", name(&project));
+    let mut limited = Running::start(&mut project.unrace_run(&words(&line)));
+    limited.line();
+    let mut second = Running::start(&mut guest(&project, "-- ./launch read"));
+    let _inputs = [limited.0.stdin.take(), second.0.stdin.take()];
+    outcome(second.0.wait_with_output().unwrap()).expect_text("time limit of 3s");
+    limited.finish(&project).expect_status(67).expect_text(": ./launch read\n");
 }

@@ -100,6 +100,15 @@ fn a_survivor_enters_no_later_run() {
 }
 
 #[test]
+fn a_series_keeps_no_earlier_runs_file() {
+    let script =
+        "./launch; (stat -Lc '%i %h %s' /proc/$PPID/fd/* | awk '$2 == 0 && $3 >= 2^30 { print $1 }'
+        awk '/memfd:unrace/ { print $5 }' /proc/$PPID/maps) | sort -u | wc -l";
+    let outcome = project().run(&["--runs=3", "--", "sh", "-c", script]);
+    assert_eq!(outcome.expect_status(0).stdout, "1\n1\n1\n");
+}
+
+#[test]
 fn watched_processes_go_on_when_we_are_killed() {
     let project = project();
     project.write("script", "./launch say read exec ./bank <&3 & wait");
