@@ -198,9 +198,12 @@ pub struct RawShared {
     pub name: Vec<u8>,
     /// From the start of the object.
     pub offset: u64,
+    /// Of the mapping, as the program asked for it.
+    pub length: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum SharedKind {
     Anonymous,
     /// Also what `shm_open`, `sem_open` and `memfd_create` make.

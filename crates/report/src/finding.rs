@@ -5,7 +5,9 @@ use crate::Seeds;
 use serde::{Serialize, Serializer};
 use std::collections::HashSet;
 use std::ops::Not;
-use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, ProcessId, ThreadId};
+use unrace_model::{
+    Action, Address, Certainty, FindingKind, LockMode, ProcessId, SharedKind, ThreadId,
+};
 
 /// Any other analyser is a plug-in.
 const BUILT_IN: [&str; 7] =
@@ -202,7 +204,12 @@ pub struct Thread {
     pub id: ThreadId,
     pub name: Option<String>,
     pub kind: ThreadKind,
+    /// For a first thread: the call that started its process, if the finding has several.
     pub created: Option<Origin>,
+    pub process: ProcessId,
+    /// The last part of the first word of its process's command.
+    #[serde(skip)]
+    pub program: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -266,6 +273,18 @@ pub struct Block {
     #[serde(rename = "type")]
     pub type_name: Option<String>,
     pub allocated: Origin,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared: Option<Shared>,
+}
+
+/// A place in an object that processes can share.
+#[derive(Clone, Debug, Serialize)]
+pub struct Shared {
+    pub kind: SharedKind,
+    /// A file's path, or a segment's id.
+    pub name: Option<String>,
+    /// From the start of the object.
+    pub offset: u64,
 }
 
 /// Addresses are strings, because many JSON readers round large numbers.

@@ -63,6 +63,8 @@ enum Site {
 enum Subject {
     Variable(Option<String>),
     AllocatedAt(Option<Site>),
+    /// Each process may map and name it in its own way.
+    Shared,
 }
 
 impl Identity {
@@ -86,6 +88,7 @@ impl Identity {
 impl Subject {
     fn of(finding: &Finding) -> Self {
         match finding.place.as_ref().map(|place| (&place.location.memory, &place.name)) {
+            Some((Memory::Mapping(block), _)) if block.shared.is_some() => Self::Shared,
             Some((Memory::Heap(block) | Memory::Mapping(block), _)) => {
                 Self::AllocatedAt(Site::of(&block.allocated.stack))
             }

@@ -2,7 +2,7 @@
 
 use super::story::Groups;
 use super::wording::{self, Names, capitalised, counted};
-use crate::{Block, Finding, Memory, Object, Origin, Place, Stack, Target, Thread};
+use crate::{Block, Finding, Memory, Object, Origin, Place, Stack, Target, Thread, ThreadKind};
 use unrace_model::{Action, FindingKind, ThreadId};
 
 /// A cycle or a hang may have thousands of locks; this many are explained.
@@ -22,14 +22,18 @@ pub fn stacks(finding: &Finding) -> Vec<(String, &Stack)> {
             Memory::Mapping(block) => (block, "mapping", "made"),
             _ => continue,
         };
-        let Block { size, offset, type_name, allocated } = block;
+        let Block { size, offset, type_name, allocated, shared } = block;
         // One element of an array explains the others.
         if stacks.all.iter().any(|((_, known), ())| *known == &allocated.stack) {
             continue;
         }
         let holds = type_name.as_ref().map(|name| format!(" (`{name}`)")).unwrap_or_default();
+        let position = match shared {
+            Some(shared) => format!("{} of {},", shared.offset, wording::shared_object(shared)),
+            None => offset.to_string(),
+        };
         let heading = format!(
-            "{} is at offset {offset} in a {noun} of {}{holds}, {verb} by {}",
+            "{} is at offset {position} in a {noun} of {}{holds}, {verb} by {}",
             the_memory(finding, &names, place),
             counted(*size, "byte"),
             names.thread(allocated.thread),
@@ -59,16 +63,29 @@ pub fn creations<'a>(
     let mut families = Groups::<_, Vec<ThreadId>>::default();
     for child in threads {
         if let Some(Origin { thread: parent, stack }) = &child.created {
-            families.get((*parent, stack, (!siblings_together).then_some(child.id))).push(child.id);
+            let is_process = child.kind == ThreadKind::Main;
+            let alone = (!siblings_together).then_some(child.id);
+            families.get((*parent, stack, is_process, alone)).push(child.id);
         }
     }
-    let heading = |parent, children: &[ThreadId]| {
-        let was = if children.len() == 1 { "was" } else { "were" };
-        let (children, parent) = (names.threads(children), names.thread(parent));
-        capitalised(&format!("{children} {was} created by {parent}"))
+    let heading = |parent, is_process, children: &[ThreadId]| {
+        let (was, parent) =
+            (if children.len() == 1 { "was" } else { "were" }, names.thread(parent));
+        // A process that executes another program is its own parent.
+        let process =
+            |&id: &ThreadId| names.process_of(id).unwrap_or_else(|| "the program".to_owned());
+        capitalised(&match is_process {
+            true => format!(
+                "{} {was} started by {parent}",
+                wording::listed(children.iter().map(process), EXPLAINED_PLACES, "and")
+            ),
+            false => format!("{} {was} created by {parent}", names.threads(children)),
+        })
     };
-    let families = families.all.into_iter();
-    families.map(|((parent, stack, _), children)| (heading(parent, &children), stack)).collect()
+    let told = |((parent, stack, is_process, _), children): (_, Vec<_>)| {
+        (heading(parent, is_process, &children), stack)
+    };
+    families.all.into_iter().map(told).collect()
 }
 
 /// Says what kind of variable each place is in, unless it is an allocated block.

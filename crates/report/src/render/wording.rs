@@ -1,8 +1,8 @@
 //! The phrases that text and SARIF share.
 
-use crate::{Event, Finding, Lock, Memory, Place, Target, Thread, ThreadKind};
+use crate::{Event, Finding, Lock, Memory, Place, Shared, Target, Thread, ThreadKind};
 use std::collections::HashMap;
-use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, ThreadId};
+use unrace_model::{Action, Address, Certainty, FindingKind, LockMode, SharedKind, ThreadId};
 
 /// How many threads, locks or variables a phrase names before it counts the rest.
 const NAMED: usize = 6;
@@ -84,6 +84,7 @@ pub struct Names<'a> {
     threads: HashMap<ThreadId, &'a Thread>,
     /// No address for a name that several objects have, as the locks of two heap blocks do.
     owners: HashMap<&'a str, Option<Address>>,
+    spans_processes: bool,
 }
 
 impl<'a> Names<'a> {
@@ -100,7 +101,12 @@ impl<'a> Names<'a> {
                 *owner = address.filter(|_| *owner == address);
             }
         }
-        Self { threads: threads.iter().map(|thread| (thread.id, thread)).collect(), owners }
+        let spans_processes = threads.iter().any(|thread| thread.process != threads[0].process);
+        Self {
+            threads: threads.iter().map(|thread| (thread.id, thread)).collect(),
+            owners,
+            spans_processes,
+        }
     }
 
     pub fn thread(&self, id: ThreadId) -> String {
@@ -110,10 +116,18 @@ impl<'a> Names<'a> {
             Some(ThreadKind::Fiber) => format!("fiber {}", id.0),
             _ => format!("thread {}", id.0),
         };
-        match known.and_then(|thread| thread.name.as_ref()) {
-            Some(name) => format!("{label} \"{name}\""),
-            None => label,
-        }
+        let name = known.and_then(|thread| thread.name.as_ref());
+        let label = name.map(|name| format!("{label} \"{name}\"")).unwrap_or(label);
+        self.process_of(id).map(|process| format!("{label} of {process}")).unwrap_or(label)
+    }
+
+    /// "process 4711 (server)", where there is more than one.
+    pub fn process_of(&self, id: ThreadId) -> Option<String> {
+        let thread = self.threads.get(&id).filter(|_| self.spans_processes)?;
+        Some(match thread.program.as_str() {
+            "" => format!("process {}", thread.process.0),
+            program => format!("process {} ({program})", thread.process.0),
+        })
     }
 
     /// "threads 1, 2 and 5".
@@ -124,7 +138,7 @@ impl<'a> Names<'a> {
         let numbers: Option<Vec<_>> =
             labels.iter().map(|label| Some(label.strip_prefix("thread ")?.to_owned())).collect();
         match numbers {
-            Some(numbers) if ids.len() > 1 => {
+            Some(numbers) if ids.len() > 1 && !self.spans_processes => {
                 format!("threads {}", listed(numbers.into_iter(), NAMED, "and"))
             }
             _ => listed(labels.into_iter(), NAMED, "and"),
@@ -167,7 +181,10 @@ impl<'a> Names<'a> {
         }
         match &place.location.memory {
             Memory::Heap(block) => format!("a heap block of {}", counted(block.size, "byte")),
-            Memory::Mapping(block) => format!("a mapping of {}", counted(block.size, "byte")),
+            Memory::Mapping(block) => match &block.shared {
+                Some(shared) => shared_object(shared),
+                None => format!("a mapping of {}", counted(block.size, "byte")),
+            },
             Memory::Stack { thread, .. } => format!("the stack of {}", self.thread(*thread)),
             Memory::ThreadLocal { thread, .. } => {
                 format!("a thread-local variable of {}", self.thread(*thread))
@@ -175,6 +192,18 @@ impl<'a> Names<'a> {
             Memory::Global { .. } => "a global variable".to_owned(),
             Memory::Unknown => format!("address {:#x}", place.location.address.0),
         }
+    }
+}
+
+pub fn shared_object(shared: &Shared) -> String {
+    match (shared.kind, shared.name.as_deref()) {
+        (SharedKind::SystemV, Some(id)) => format!("System V segment {id}"),
+        (SharedKind::File, Some(path)) => match path.strip_prefix("/memfd:") {
+            Some(name) => format!("the memfd \"{name}\""),
+            None => format!("the file {path}"),
+        },
+        (SharedKind::Anonymous, _) => "anonymous shared memory".to_owned(),
+        (_, None) => "shared memory".to_owned(),
     }
 }
 

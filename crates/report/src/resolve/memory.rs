@@ -2,9 +2,9 @@
 
 use super::View;
 use crate::symbols::{Contents, Image, Line, Named, Space, Usage, Variable, Words};
-use crate::{Block, Location, Memory, Stack};
+use crate::{Block, Location, Memory, Shared, Stack};
 use std::rc::Rc;
-use unrace_model::{Address, Module, Provenance, RawLocation, Region, StackFrame};
+use unrace_model::{Address, Module, Provenance, RawLocation, RawShared, Region, StackFrame};
 
 /// The code that touched the memory.
 pub struct Accesses<'a> {
@@ -44,13 +44,14 @@ impl<'a> View<'a> {
             |variable: Option<Variable>| variable.map(|found| (found.path, found.object)).unzip();
         let (name, memory) = match &raw.region {
             Region::Heap { start, size, allocated } => {
-                let (name, block) =
-                    self.block(address.0.wrapping_sub(start.0), *size, allocated, &sites, &usage);
+                let offset = address.0.wrapping_sub(start.0);
+                let (name, block) = self.block((offset, *size), allocated, None, &sites, &usage);
                 (name, Memory::Heap(block))
             }
-            Region::Mapping { start, size, mapped, .. } => {
+            Region::Mapping { start, size, mapped, shared } => {
+                let offset = address.0.wrapping_sub(start.0);
                 let (name, block) =
-                    self.block(address.0.wrapping_sub(start.0), *size, mapped, &sites, &usage);
+                    self.block((offset, *size), mapped, shared.as_ref(), &sites, &usage);
                 (name, Memory::Mapping(block))
             }
             Region::Stack { owner, frame } => {
@@ -121,24 +122,37 @@ impl<'a> View<'a> {
 
     fn block(
         &mut self,
-        offset: u64,
-        size: u64,
+        (offset, size): (u64, u64),
         by: &Provenance,
+        shared: Option<&RawShared>,
         accesses: &[Site],
         usage: &Usage,
     ) -> (Option<String>, Block) {
         let allocated = self.origin(by);
         let allocation = self.site(&allocated.stack);
         let header = shared_pointer_header(&allocated.stack);
+        let asked =
+            shared.map(|shared| shared.length).filter(|&length| offset < length).unwrap_or(size);
         let named =
-            offset.checked_sub(header).zip(size.checked_sub(header)).and_then(|(offset, size)| {
+            offset.checked_sub(header).zip(asked.checked_sub(header)).and_then(|(offset, size)| {
                 let accesses: Vec<_> = accesses.iter().map(Site::line).collect();
-                let contents = Contents { size, offset, is_shared_object: header > 0 };
+                let contents = Contents {
+                    size,
+                    offset,
+                    is_shared_object: header > 0,
+                    is_shared_memory: shared.is_some(),
+                };
                 contents.name(allocation.as_ref().map(Site::line).as_ref(), &accesses, usage)
             });
         let (name, type_name) =
             named.map(|Named { variable, type_name }| (variable, type_name)).unzip();
-        (name, Block { size, offset, type_name: type_name.flatten(), allocated })
+        let shared = shared.map(|RawShared { kind, name, offset, .. }| {
+            let name = String::from_utf8_lossy(name);
+            let name = Some(name.trim_end_matches(" (deleted)").to_owned())
+                .filter(|name| !name.is_empty());
+            Shared { kind: *kind, name, offset: *offset }
+        });
+        (name, Block { size, offset, type_name: type_name.flatten(), allocated, shared })
     }
 
     fn site(&mut self, stack: &Stack) -> Option<Site> {

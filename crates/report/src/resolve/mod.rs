@@ -7,17 +7,17 @@ mod targets;
 use crate::settings::path_in;
 use crate::source::{Sources, tidy_path};
 use crate::symbols::{Image, ModuleFiles, Symbols};
-use crate::system::{is_our_runtime, is_start_up, is_system_code};
+use crate::system::{file_name, is_our_runtime, is_start_up, is_system_code};
 use crate::{
     Command, Event, Finding, Frame, Lock, Origin, Place, Snapshot, Stack, Target, Thread,
     ThreadKind,
 };
 use memory::Accesses;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use unrace_model::{
-    Action, Address, Module, Process, Provenance, RawEvent, RawFinding, RawLocation, RawLock,
-    RawStack, RawTarget, RawThread, ThreadOrigin,
+    Action, Address, Module, Process, ProcessId, Provenance, RawEvent, RawFinding, RawLocation,
+    RawLock, RawStack, RawTarget, RawThread, ThreadOrigin,
 };
 
 #[derive(Default)]
@@ -41,17 +41,20 @@ impl Resolver {
             place: raw.location.as_ref().map(|at| view.subject(at, &events)),
             events,
             threads: view.threads(&raw.threads),
-            processes: vec![view.command()],
+            processes: Vec::new(),
         };
+        let others =
+            raw.threads.iter().filter_map(|thread| Some((thread.id, thread.process.as_ref()?)));
+        let others: HashMap<_, _> = others.collect();
+        let mut named = HashSet::new();
         for event in &mut finding.events {
-            let thread = raw.threads.iter().find(|thread| thread.id == event.thread);
-            let Some(other) = thread.and_then(|thread| thread.process.as_ref()) else { continue };
-            event.process = other.id;
-            if finding.processes.iter().all(|known| known.id != other.id) {
-                let words = other.command.iter().map(|word| String::from_utf8_lossy(word).into());
-                finding.processes.push(Command { id: other.id, command: words.collect() });
-            }
+            let other = others.get(&event.thread);
+            event.process = other.map_or(process.id, |other| other.id);
+            let command =
+                || other.map_or_else(|| view.command(), |other| command(other.id, &other.command));
+            finding.processes.extend(named.insert(event.process).then(command));
         }
+        finding.processes.extend(named.is_empty().then(|| view.command()));
         finding.variable = targets::variable(&finding);
         finding
     }
@@ -100,6 +103,10 @@ impl Resolver {
     }
 }
 
+fn command(id: ProcessId, words: &[Vec<u8>]) -> Command {
+    Command { id, command: words.iter().map(|word| String::from_utf8_lossy(word).into()).collect() }
+}
+
 /// The address space of one process, as one message describes it.
 struct View<'a> {
     symbols: &'a mut Symbols,
@@ -126,8 +133,7 @@ impl<'a> View<'a> {
     }
 
     fn command(&self) -> Command {
-        let words = self.process.command.iter().map(|word| String::from_utf8_lossy(word).into());
-        Command { id: self.process.id, command: words.collect() }
+        command(self.process.id, &self.process.command)
     }
 
     /// A finding's own location.
@@ -190,7 +196,18 @@ impl<'a> View<'a> {
             ThreadOrigin::Started(by) => (ThreadKind::Main, Some(self.origin(by))),
             ThreadOrigin::Library => (ThreadKind::Library, None),
         };
-        Thread { id: raw.id, name: raw.name.clone(), kind, created }
+        let own = (self.process.id, &self.process.command);
+        let (process, words) = raw.process.as_ref().map_or(own, |other| (other.id, &other.command));
+        let program =
+            words.first().map(|word| file_name(&String::from_utf8_lossy(word)).to_owned());
+        Thread {
+            id: raw.id,
+            name: raw.name.clone(),
+            kind,
+            created,
+            process,
+            program: program.unwrap_or_default(),
+        }
     }
 
     fn origin(&mut self, raw: &Provenance) -> Origin {

@@ -24,6 +24,8 @@ pub struct Contents {
     pub offset: u64,
     /// From `make_shared`, which rounds the size of its one object up.
     pub is_shared_object: bool,
+    /// Programs ask for whole pages of that, and put a header first.
+    pub is_shared_memory: bool,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -58,7 +60,7 @@ impl Contents {
         }
         if names.is_empty() {
             let used = accesses.iter().flat_map(pointees);
-            names.extend(used.filter_map(|pointee| self.as_accessed(&pointee.type_, usage)));
+            names.extend(used.filter_map(|pointee| self.as_accessed(&pointee, usage)));
         }
         names.pop_first().filter(|_| names.is_empty())
     }
@@ -108,21 +110,39 @@ impl Contents {
             is_element.then(|| format!("{star}{pointer}{index}{}", field.path))?
         } else {
             field.names.last().filter(|name| usage.mentions(name))?;
-            format!("{}{index}{}", element.as_ref()?, field.path)
+            match &element {
+                Some(element) => format!("{element}{index}{}", field.path),
+                None => self.through_pointer(pointer.as_deref(), &index, &field.path)?,
+            }
         };
         let length = if is_single { String::new() } else { format!("[{}]", self.size / size) };
         Some(Named { variable, type_name: element.map(|element| element + &length) })
     }
 
     /// Only an access names this type. A pointer field would not do, as the race may be behind it.
-    fn as_accessed(&self, type_: &Die, usage: &Usage) -> Option<Named> {
-        let fits = |&size: &u64| self.is_just(size) || (size < self.size && is_open_ended(type_));
-        type_.size().filter(fits)?;
+    fn as_accessed(&self, Pointee { type_, pointer }: &Pointee, usage: &Usage) -> Option<Named> {
+        let may_be_header = self.is_shared_memory && type_.bare().is_record();
+        let fits = |&size: &u64| {
+            self.is_just(size) || (size < self.size && (may_be_header || is_open_ended(type_)))
+        };
+        let size = type_.size().filter(fits)?;
+        (self.offset < size || is_open_ended(type_)).then_some(())?;
         let Field { path, names, is_exact_number } = field_at(type_, self.offset, usage);
         let field = names.last()?;
-        let name = type_name(type_)?;
+        let name = type_name(type_);
+        let variable = name.as_ref().map(|name| format!("{name}{path}"));
+        let variable = variable.or_else(|| self.through_pointer(pointer.as_deref(), "", &path))?;
         (is_exact_number && usage.lines.iter().all(|line| line.has(field)))
-            .then(|| Named { variable: format!("{name}{path}"), type_name: Some(name) })
+            .then_some(Named { variable, type_name: name })
+    }
+
+    /// `shared->counter`, for the struct without a name that is often laid over shared memory.
+    fn through_pointer(&self, pointer: Option<&str>, index: &str, path: &str) -> Option<String> {
+        let pointer = pointer.filter(|_| self.is_shared_memory)?;
+        Some(match index {
+            "" => format!("{pointer}->{}", path.strip_prefix('.')?),
+            _ => format!("{pointer}{index}{path}"),
+        })
     }
 }
 

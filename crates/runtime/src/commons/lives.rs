@@ -10,7 +10,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
-const LIMIT: usize = 1 << 18;
+pub const LIMIT: usize = 1 << 18;
 const OWNER_DIED: u32 = 1 << 30;
 /// From a link in glibc's list of robust mutexes to the futex.
 const FUTEX_OFFSET: isize = -32;

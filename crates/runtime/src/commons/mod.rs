@@ -25,6 +25,8 @@ pub enum Part {
     Interner,
     Sites,
     Claims,
+    Flights,
+    Noise,
     Roster,
     Slots,
     Tickets,

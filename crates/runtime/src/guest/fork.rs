@@ -124,6 +124,7 @@ unsafe fn in_child() {
         processes::mirror_clock(thread);
         MAPPINGS.lock().after_fork();
         forget(thread.orders.take());
+        thread.dice = None;
         sync::locks::inherit_locks(thread);
         deadlocks::watchdog::wake_for_deadline();
         thread::update_recording(thread);

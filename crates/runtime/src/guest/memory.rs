@@ -331,16 +331,17 @@ pub fn giving_back(block: Allocation, freed_by: Option<Caller>) {
 pub fn mapped(
     caller: Caller,
     start: usize,
-    size: usize,
+    length: usize,
     object: impl FnOnce() -> Option<(shared::Object, u64)>,
 ) {
+    let size = length.next_multiple_of(kernel::PAGE);
     thread::enter(|thread| {
         shared::mappings::unmapping(thread, start..start + size);
         discard(thread, start, size);
         let point = thread.point_of_call(caller, false);
         regions::add(Block { start, size, thread: thread.id, point }, regions::Kind::Mapping);
         if let Some((object, offset)) = object() {
-            shared::mappings::mapped(thread, caller, start..start + size, object, offset);
+            shared::mappings::mapped(thread, caller, start..start + length, object, offset);
         }
     });
 }

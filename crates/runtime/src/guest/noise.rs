@@ -4,10 +4,12 @@
 //! A signal cuts a sleep short instead. No lock of the runtime may be held.
 
 use super::caller::Caller;
+use super::processes::roster;
 use super::thread::{self, Thread, local, registry};
-use super::{code, settings};
+use super::{code, settings, shared};
 use crate::base::id_table::{IdTable, scramble};
 use crate::base::kernel;
+use crate::commons::Part;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use unrace_detect::noise::{Budget, Delay, Dice, Stalls};
@@ -17,10 +19,26 @@ use unrace_model::{Module, Noise, NoiseKind, Place, Settings};
 const WORTH_OF_A_YIELD: Duration = Duration::from_micros(100);
 
 static BUDGET: Budget = Budget::new();
-static STALLS: Stalls = Stalls::new();
-/// Under inverse noise, all threads but `RUNNER` stop until then, in nanoseconds. Else zero.
-static STOP_UNTIL: AtomicU64 = AtomicU64::new(0);
-static RUNNER: AtomicU32 = AtomicU32::new(0);
+static OWN_PAUSES: Pauses =
+    Pauses { stalls: Stalls::new(), stop_until: AtomicU64::new(0), runner: AtomicU32::new(0) };
+
+/// The delays that concern other threads too.
+struct Pauses {
+    stalls: Stalls,
+    /// Under inverse noise, all threads but `runner` stop until then, in nanoseconds. Else zero.
+    stop_until: AtomicU64,
+    runner: AtomicU32,
+}
+
+/// All processes that have shared memory have the same.
+fn pauses() -> &'static Pauses {
+    // SAFETY: the part's one type, whose start is all zeros.
+    if shared::is_any_mapped() { unsafe { Part::Noise.get() } } else { &OWN_PAUSES }
+}
+
+fn has_rival() -> bool {
+    (shared::is_any_mapped() && roster::has_had_company()) || registry::lock().has_other_thread()
+}
 
 /// The targets of adaptive noise, each with whether it stalls threads in this run.
 static SHARED_SITES: IdTable = IdTable::new();
@@ -76,7 +94,7 @@ pub fn at_access(thread: &mut Thread, caller: Caller, writes: bool) {
 fn visit(thread: &mut Thread, pc: usize, place: Place) {
     let settings = settings::get();
     let Some(noise) = &settings.noise else { return };
-    if STOP_UNTIL.load(Relaxed) != 0 && RUNNER.load(Relaxed) != thread.id.0 {
+    if pauses().stop_until.load(Relaxed) != 0 && pauses().runner.load(Relaxed) != thread.id.0 {
         stop_for_runner();
     }
     if !noise.places.contains(&place) || (noise.is_narrowed && !code::is_noisy(pc)) {
@@ -99,13 +117,13 @@ fn visit(thread: &mut Thread, pc: usize, place: Place) {
 #[cold]
 fn make(delay: Delay, noise: &Noise, thread: &Thread, pc: usize) {
     let start = kernel::now();
-    let has_stopped_others = start < Duration::from_nanos(STOP_UNTIL.load(Relaxed));
-    if has_stopped_others || STALLS.is_on(start) || !registry::lock().has_other_thread() {
+    let has_stopped_others = start < Duration::from_nanos(pauses().stop_until.load(Relaxed));
+    if has_stopped_others || pauses().stalls.is_on(start) || !has_rival() {
         return;
     }
     if delay.is_first
         && SHARED_SITES.get(scramble(pc as u64)) == Some(true.into())
-        && let Some(length) = STALLS.begin(noise, start)
+        && let Some(length) = pauses().stalls.begin(noise, start)
     {
         return sleep(length);
     }
@@ -129,8 +147,8 @@ fn make(delay: Delay, noise: &Noise, thread: &Thread, pc: usize) {
             }
         }
         NoiseKind::Inverse => {
-            RUNNER.store(thread.id.0, Relaxed);
-            STOP_UNTIL.store(end.as_nanos() as u64, Relaxed);
+            pauses().runner.store(thread.id.0, Relaxed);
+            pauses().stop_until.store(end.as_nanos() as u64, Relaxed);
         }
     }
     BUDGET.spend(start, kernel::now().saturating_sub(end));
@@ -139,10 +157,10 @@ fn make(delay: Delay, noise: &Noise, thread: &Thread, pc: usize) {
 /// The runner may be waiting for this thread, so nothing but the clock ends the stop.
 #[cold]
 fn stop_for_runner() {
-    let until = STOP_UNTIL.load(Relaxed);
+    let until = pauses().stop_until.load(Relaxed);
     match Duration::from_nanos(until).checked_sub(kernel::now()) {
         Some(left) => sleep(left),
-        None => _ = STOP_UNTIL.compare_exchange(until, 0, Relaxed, Relaxed),
+        None => _ = pauses().stop_until.compare_exchange(until, 0, Relaxed, Relaxed),
     }
 }
 

@@ -46,7 +46,7 @@ pub fn map(
     let start = real();
     if start != FAILED {
         report::note_mapping(file, access, flags);
-        memory::mapped(caller, start, in_pages(size), object);
+        memory::mapped(caller, start, size, object);
     }
     start
 }
@@ -116,7 +116,7 @@ intercept! { |real, caller|
         let start = real();
         if start != FAILED && let Some((object, size)) = thread::enter(|_| Object::of_segment(id)).flatten() {
             report::note_segment(id, flags);
-            memory::mapped(caller, start, in_pages(size), || Some((object, 0)));
+            memory::mapped(caller, start, size, || Some((object, 0)));
         }
         start
     }
@@ -125,7 +125,7 @@ intercept! { |real, caller|
         let size = thread::enter(|_| {
             let (mapping, offset) = mappings::find(start)?;
             let is_segment = offset == 0 && mapping.description.object.kind() == SharedKind::SystemV;
-            is_segment.then_some(mapping.description.extent.end as usize)
+            is_segment.then(|| in_pages(mapping.description.extent.end as usize))
         });
         size.flatten().inspect(|&size| memory::unmapping(caller, start, size));
         real()

@@ -1,5 +1,6 @@
 //! Spells out sites, addresses and threads for a finding.
 
+use crate::base::kernel::PAGE;
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::modules;
@@ -106,12 +107,15 @@ fn in_shared_memory(address: usize) -> Option<RawLocation> {
         true => shared::first_mapping(address)?,
         false => mappings::find(address).map(|(own, offset)| (own.description.clone(), offset))?,
     };
-    let extent = if extent.contains(&offset) { extent } else { 0..offset + 1 };
+    let in_pages = |size: u64| size.next_multiple_of(PAGE as u64);
+    let is_inside = (extent.start..in_pages(extent.end)).contains(&offset);
+    let extent = if is_inside { extent } else { 0..in_pages(offset + 1) };
+    let length = extent.end - extent.start;
     let region = Region::Mapping {
         start: Address((address as u64).wrapping_sub(offset - extent.start)),
-        size: extent.end - extent.start,
+        size: in_pages(length),
         mapped: provenance(thread, point),
-        shared: Some(RawShared { kind: object.kind(), name: object.name, offset }),
+        shared: Some(RawShared { kind: object.kind(), name: object.name, offset, length }),
     };
     Some(RawLocation { address: Address(address as u64), region })
 }

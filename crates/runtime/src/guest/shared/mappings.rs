@@ -76,6 +76,7 @@ pub fn mapped(
     let extent = offset..offset + addresses.len() as u64;
     let description = FirstMapping { object, extent, thread: thread.id, point };
     let mapping = Arc::new(Mapping { description, attached: Spin::new(attached) });
+    let addresses = addresses.start..addresses.end.next_multiple_of(PAGE);
     let mut mappings = MAPPINGS.lock();
     mappings
         .pieces

@@ -3,15 +3,17 @@
 //! While none is on, an access pays nothing for them, and any other event one test of a flag.
 
 mod analysers;
+mod flights;
 
 use super::caller::Caller;
+use super::processes::roster;
 use super::thread::{self, Thread, local};
-use super::{code, modules, noise, report, settings};
+use super::{code, modules, noise, report, settings, shared};
 use crate::base::spin::Spin;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use unrace_detect::{Analysis, Finding};
-use unrace_model::{AccessKind, Address, Event, Operation, StackId};
+use unrace_detect::{Analysis, Finding, Note};
+use unrace_model::{AccessKind, Address, AnalyserName, Event, Operation, StackId};
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
 /// The stream is on, or noise is.
@@ -126,6 +128,35 @@ fn feed(thread: &mut Thread, caller: Caller, operation: Operation) {
     with_analysis(|analysis, found| {
         analysis.feed_with_clock(&event, thread.recorder.clock(), found);
     });
+    if shared::was_any_mapped() {
+        feed_other_processes(thread, event);
+    }
+}
+
+fn feed_other_processes(thread: &mut Thread, event: Event) {
+    let detects = |analyser| settings::get().detects(analyser);
+    if detects(AnalyserName::AtomRace) {
+        flights::land();
+    }
+    let address = match event.operation {
+        Operation::Access { address, .. }
+        | Operation::Atomic { address, .. }
+        | Operation::TryLock(address, _) => Some(address),
+        Operation::Attempt(target) | Operation::Release(target) => target.address(),
+        _ => None,
+    };
+    let Some(address) = address.map(|address| address.0 as usize) else { return };
+    let place = shared::place(thread, address);
+    if place == address {
+        return;
+    }
+    if detects(AnalyserName::AtomRace) {
+        flights::meet(event, place).iter().for_each(report::report_finding);
+    }
+    // No one process can see who else uses it.
+    if detects(AnalyserName::SharedSites) && roster::has_had_company() {
+        report::report_note(Note::SharedSite(event.stack));
+    }
 }
 
 /// Reports only once the lock is free again, because a report waits for its answer.
