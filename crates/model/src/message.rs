@@ -40,6 +40,11 @@ pub enum Body {
     Figures(RawFigures),
     /// The process logs its events in the ring that ends this record.
     EventLog,
+    /// A process that has shared memory starts a program, or a shell with this command.
+    Launch {
+        child: Option<ProcessId>,
+        command: Vec<u8>,
+    },
 }
 
 impl Body {

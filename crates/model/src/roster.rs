@@ -12,7 +12,9 @@ const SLOTS: usize = 256;
 
 const WATCHED: u8 = 1;
 const PROGRAM: u8 = 2;
-const HAS_WATCHED_DESCENDANT: u8 = 4;
+/// The executable that it has now, or last had, is a watched one that it started itself.
+const STARTED: u8 = 4;
+const HAS_WATCHED_DESCENDANT: u8 = 8;
 
 #[repr(C)]
 pub struct Roster {
@@ -48,7 +50,7 @@ impl Roster {
     pub fn count_start(&self, process: ProcessId, supervisor: ProcessId) {
         self.starts.fetch_add(1, Relaxed);
         self.mark(supervisor).fetch_or(HAS_WATCHED_DESCENDANT, Relaxed);
-        if self.mark(process).fetch_or(WATCHED, Relaxed) & WATCHED == 0 {
+        if self.mark(process).fetch_or(WATCHED | STARTED, Relaxed) & WATCHED == 0 {
             self.processes.fetch_add(1, Relaxed);
         }
     }
@@ -56,6 +58,15 @@ impl Roster {
     pub fn count_fork(&self, child: ProcessId) {
         self.mark(child).store(WATCHED, Relaxed);
         self.processes.fetch_add(1, Relaxed);
+    }
+
+    /// The process is about to execute another program.
+    pub fn note_exec(&self, process: ProcessId) {
+        self.mark(process).fetch_and(!STARTED, Relaxed);
+    }
+
+    pub fn has_started_watched(&self, process: ProcessId) -> bool {
+        self.mark(process).load(Relaxed) & STARTED != 0
     }
 
     /// `supervisor` is about to execute its program in `process`.

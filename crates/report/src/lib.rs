@@ -36,7 +36,7 @@ pub use error::InputError;
 pub use finding::*;
 pub use merge::Findings;
 pub use narrowing::{Narrowing, Pattern, Purpose};
-pub use processes::Sharer;
+pub use processes::{Launch, Sharer, UnwatchedProcesses};
 pub use report::{Incomplete, Report, Stats, Verdict, status};
 pub use reporter::{Reporter, Sightings};
 pub use resolve::Resolver;

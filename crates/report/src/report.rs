@@ -1,7 +1,7 @@
 //! The outcome of a whole run.
 
 use crate::statistics::Statistics;
-use crate::{Command, FailedRuns, Finding, Pattern, Sharer, Snapshot};
+use crate::{Command, FailedRuns, Finding, Pattern, Snapshot, UnwatchedProcesses};
 use serde::Serialize;
 use std::fmt;
 use std::time::Duration;
@@ -16,9 +16,7 @@ pub struct Report {
     pub incomplete: Vec<Incomplete>,
     /// The paths of loaded modules that were built without instrumentation.
     pub unwatched: Vec<String>,
-    pub sharers: Vec<Sharer>,
-    /// Unwatched processes that outlived a run.
-    pub left_running: Vec<Command>,
+    pub unwatched_processes: UnwatchedProcesses,
     /// The kinds of bug that were looked for.
     pub sought: Vec<&'static str>,
     /// Empty unless runs differ by their seeds.

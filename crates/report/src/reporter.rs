@@ -8,7 +8,6 @@ pub use guests::Sightings;
 use crate::calls::WantedCalls;
 use crate::event_log::EventLog;
 use crate::experience::Learner;
-use crate::processes::MOST_NAMED;
 use crate::render::{Console, Text};
 use crate::settings::{Settings, SettingsReader, path_in};
 use crate::statistics::Totals;
@@ -16,7 +15,7 @@ use crate::system::is_runtime_library;
 use crate::tsan_options::Log;
 use crate::{
     Command, FailedRuns, Findings, Incomplete, InputError, Mishap, Narrowing, Report, Resolver,
-    Seeds, Sharer, Snapshot, Stats, Suppressions, Verdict, status,
+    Seeds, Snapshot, Stats, Suppressions, UnwatchedProcesses, Verdict, status,
 };
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::File;
@@ -44,8 +43,7 @@ pub struct Reporter {
     failed_runs: Vec<FailedRuns>,
     stacks: Vec<Snapshot>,
     unwatched: BTreeSet<String>,
-    sharers: Vec<Sharer>,
-    left_running: Vec<Command>,
+    unwatched_processes: UnwatchedProcesses,
     sought: Vec<&'static str>,
     incomplete: Vec<Incomplete>,
     errors: Vec<InputError>,
@@ -119,7 +117,7 @@ impl Reporter {
         self.catch_up();
         self.log.update(process);
         // The log starts before any watched code does, and perhaps none will.
-        if message.body != Body::EventLog {
+        if !matches!(message.body, Body::EventLog | Body::Launch { .. }) {
             self.note_process(process);
         }
         let settings =
@@ -160,6 +158,10 @@ impl Reporter {
                 record.ring().into_iter().for_each(|ring| self.log.add_writer(ring, process));
                 Answer::Continue
             }
+            Body::Launch { child, command } => {
+                self.unwatched_processes.add_launch(*child, command);
+                Answer::Continue
+            }
             Body::Watching | Body::Exiting => Answer::Continue,
         };
         let answer = if is_refused { Answer::Halt(status::USAGE) } else { answer };
@@ -175,20 +177,11 @@ impl Reporter {
     /// Before [`Self::end_run`].
     pub fn take_roll(&mut self, roster: &Roster) {
         self.run.roll = (roster.processes(), roster.starts());
+        self.unwatched_processes.end_run(roster);
     }
 
-    pub fn note_sharer(&mut self, sharer: Sharer) {
-        let is_known = |known: &Sharer| {
-            (known.process.id, &known.object) == (sharer.process.id, &sharer.object)
-        };
-        if self.sharers.len() < MOST_NAMED && !self.sharers.iter().any(is_known) {
-            self.sharers.push(sharer);
-        }
-    }
-
-    pub fn note_left_running(&mut self, processes: Vec<Command>) {
-        self.left_running.extend(processes);
-        self.left_running.truncate(MOST_NAMED);
+    pub fn unwatched_processes(&mut self) -> &mut UnwatchedProcesses {
+        &mut self.unwatched_processes
     }
 
     pub fn has_stacks_of(&self, process: ProcessId) -> bool {
@@ -286,8 +279,7 @@ impl Reporter {
             findings: self.findings.into_vec(),
             incomplete: self.incomplete,
             unwatched: self.unwatched.into_iter().collect(),
-            sharers: self.sharers,
-            left_running: self.left_running,
+            unwatched_processes: self.unwatched_processes,
             sought: self.sought,
             failed_runs: self.failed_runs,
             stacks: self.stacks,
@@ -308,6 +300,7 @@ impl Reporter {
 
     fn note_process(&mut self, process: &Process) {
         self.run.processes.insert(process.id);
+        self.unwatched_processes.add_watched(process);
         let unwatched = process.modules.iter().filter(|module| !module.watched);
         let paths = unwatched.map(|module| String::from_utf8_lossy(&module.path).into_owned());
         self.unwatched.extend(paths.filter(|path| !path.is_empty() && !is_runtime_library(path)));

@@ -1,7 +1,9 @@
 //! The JSON report. `docs/reports.md` describes its fields.
 
 use crate::statistics::Statistics;
-use crate::{Command, FailedRuns, Finding, Pattern, Report, Sharer, Snapshot, Stats, Verdict};
+use crate::{
+    Command, FailedRuns, Finding, Launch, Pattern, Report, Sharer, Snapshot, Stats, Verdict,
+};
 use serde::Serialize;
 
 /// Changes only when a field is removed or changes its meaning.
@@ -16,6 +18,8 @@ struct Document<'a> {
     unwatched: &'a [String],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     unwatched_sharers: &'a [Sharer],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    unwatched_children: &'a [Launch],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     left_running: &'a [Command],
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,8 +49,9 @@ pub fn json(report: &Report) -> String {
             .map(|why| Reason { reason: why.reason(), message: why.to_string() })
             .collect(),
         unwatched: &report.unwatched,
-        unwatched_sharers: &report.sharers,
-        left_running: &report.left_running,
+        unwatched_sharers: &report.unwatched_processes.sharers,
+        unwatched_children: &report.unwatched_processes.launches,
+        left_running: &report.unwatched_processes.left_running,
         failed_runs: report.stats.runs.map(|_| &*report.failed_runs),
         stacks: &report.stacks,
         stats: &report.stats,

@@ -4,8 +4,9 @@ use super::palette::{Palette, Role};
 use super::story::Groups;
 use super::wording::{self, counted, listed};
 use super::{Text, narrowing, statistics};
+use crate::processes::NAMES_ON_A_LINE;
 use crate::system::file_name;
-use crate::{Command, FailedRuns, Finding, Mishap, Report, Seeds, Sharer, Verdict};
+use crate::{Command, FailedRuns, Finding, Launch, Mishap, Report, Seeds, Sharer, Verdict};
 use unrace_model::FindingKind;
 
 const PLACES_ON_A_LINE: usize = 4;
@@ -65,15 +66,24 @@ impl Text {
 
 pub(super) fn unwatched_processes(report: &Report) -> Vec<String> {
     let mut objects = Groups::<_, Vec<Command>>::default();
-    for Sharer { process, object } in &report.sharers {
+    for Sharer { process, object } in &report.unwatched_processes.sharers {
         objects.get(object).push(process.clone());
     }
     let sharers = objects.all.iter().map(|(object, processes)| {
         format!("{}, sharing {object} with a watched process", Command::list(processes))
     });
-    let left = &report.left_running;
+    let launches = &report.unwatched_processes.launches;
+    let name = |Launch { id, program }: &Launch| match id {
+        Some(id) => format!("{program} ({})", id.0),
+        None => format!("`{program}`"),
+    };
+    let launches = (!launches.is_empty()).then(|| {
+        let names = listed(launches.iter().map(name), NAMES_ON_A_LINE, "and");
+        format!("{names}, started by a process that has shared memory")
+    });
+    let left = &report.unwatched_processes.left_running;
     let left = (!left.is_empty()).then(|| format!("{}, left running", Command::list(left)));
-    sharers.chain(left).collect()
+    sharers.chain(launches).chain(left).collect()
 }
 
 /// " in 2 of 100 runs (seeds 7 and 1025)".

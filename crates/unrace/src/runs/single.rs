@@ -114,7 +114,7 @@ impl<'a> Run<'a> {
         // That may have been our own doing.
         leftovers.gaps.retain(|gap| !(self.has_ended_hang && matches!(gap, Incomplete::Killed(_))));
         leftovers.gaps.into_iter().for_each(|gap| self.reporter.note(gap));
-        self.reporter.note_left_running(leftovers.left);
+        self.reporter.unwatched_processes().add_left_running(leftovers.left);
         is_over
     }
 
@@ -185,7 +185,7 @@ impl<'a> Run<'a> {
 
     fn look_for_sharers(&mut self, is_last: bool) {
         for sharer in self.sharers.look(&self.tree, is_last) {
-            self.reporter.note_sharer(sharer);
+            self.reporter.unwatched_processes().add_sharer(sharer);
         }
     }
 }

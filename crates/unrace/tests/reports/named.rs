@@ -139,3 +139,21 @@ fn the_hosts_interruption_and_time_limit_reach_its_guests() {
     outcome(second.0.wait_with_output().unwrap()).expect_text("time limit of 3s");
     limited.finish(&project).expect_status(67).expect_text(": ./launch read\n");
 }
+
+#[test]
+fn a_host_and_its_guest_race_on_a_file() {
+    let project = project();
+    project.shell("truncate -s 4096 data other");
+    for (file, status) in [("data", 66), ("other", 0)] {
+        let line = format!("--name {} -- ./launch map data say read count", name(&project));
+        let mut host = Running::start(&mut project.unrace_run(&words(&line)));
+        host.line();
+        let line = format!("-- ./launch map {file} say read count");
+        let mut guest = Running::start(&mut guest(&project, &line));
+        guest.line();
+        drop(host.0.stdin.take());
+        host.await_text("waiting for ./launch (");
+        outcome(guest.0.wait_with_output().unwrap()).expect_status(status);
+        host.finish(&project).expect_status(status);
+    }
+}

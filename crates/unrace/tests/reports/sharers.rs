@@ -61,3 +61,20 @@ fn an_unwatched_child_is_named_and_a_watched_one_is_not() {
     let named = list(&outcome.json["unwatched_sharers"]);
     assert_eq!((named.len(), named[0]["command"][0].as_str()), (1, Some("./plain")));
 }
+
+#[test]
+fn a_child_too_short_to_be_seen_is_named_for_its_parents_memory() {
+    let project = project();
+    project.shell("ln -s launch alias");
+    for (steps, named) in [
+        (&["map", "data", "exec", "./plain"][..], Some("./plain")),
+        (&["map", "data", "system", "./plain child"], Some("./plain child")),
+        (&["map", "data", "exec", "./alias"], None),
+        (&["map", "data", "system", "true; ./launch child"], None),
+        (&["exec", "./plain"], None),
+    ] {
+        let outcome = project.run(&[&["--", "./launch"], steps].concat());
+        assert_eq!(outcome.json["unwatched_children"][0]["program"].as_str(), named, "{steps:?}");
+        assert_eq!(outcome.expect_status(0).stderr.contains("not watched"), named.is_some());
+    }
+}

@@ -149,3 +149,14 @@ fn a_hang_of_the_program_ends_its_daemons() {
     let outcome = project.run(&["--", "sh", "-c", script]);
     assert!(outcome.expect_status(66).reasons().is_empty(), "{}", outcome.stderr);
 }
+
+#[test]
+fn memory_is_shared_with_a_child_that_was_let_in() {
+    let project = project();
+    project.shell("truncate -s 4096 data");
+    let line = "env -i ./launch map data count";
+    let ordered = ["--", "./launch", "map", "data", "count", "system", line, "count"];
+    project.run(&ordered).expect_status(0).expect_text("in 2 processes");
+    let racy = project.run(&words("-- ./launch map data racer clear exec ./launch map data count"));
+    racy.expect_status(66).expect_text("data race");
+}

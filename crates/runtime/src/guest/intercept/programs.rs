@@ -5,7 +5,7 @@ use super::real::real_function;
 use crate::guest::caller::{Caller, assembly_function};
 use crate::guest::processes::{ends, starts};
 use crate::guest::sync::{self, Topic};
-use crate::guest::thread;
+use crate::guest::{report, thread};
 use crate::sites::Deed;
 use core::ffi::{c_int, c_void};
 
@@ -43,11 +43,13 @@ intercept! { |real, caller|
     }
 
     fn system(command: usize) -> c_int {
+        report::note_launch(None, command);
         sync::release(Topic::Outside.address());
         awaiting_shell(real)
     }
 
     fn popen(command: usize, mode: usize) -> usize {
+        report::note_launch(None, command);
         sync::release(Topic::Outside.address());
         real()
     }

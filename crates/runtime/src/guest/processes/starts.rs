@@ -12,10 +12,10 @@ use crate::commons::{ClockCell, Part, Table};
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::lock_order;
 use crate::guest::intercept::c_string;
-use crate::guest::stream;
 use crate::guest::sync::{self, Topic};
 use crate::guest::thread::registry::Origin;
 use crate::guest::thread::{self, local};
+use crate::guest::{report, stream};
 use crate::sites::SiteId;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -69,6 +69,7 @@ pub fn about_to_execute(caller: Caller, path: usize) {
             roster::own_member().may_have_successor.store(true, Relaxed);
         });
     }
+    report::note_launch(Some(kernel::process_id()), path);
     issue(caller, path, kernel::process_id());
 }
 
@@ -76,6 +77,7 @@ pub fn about_to_execute(caller: Caller, path: usize) {
 pub fn spawning(caller: Caller, path: usize, spawn: impl FnOnce() -> Option<u32>) {
     let serial = issue(caller, path, NOT_KNOWN);
     let Some(child) = spawn() else { return };
+    report::note_launch(Some(child), path);
     thread::enter(|_| {
         let roster = roster::lock_as_it_is();
         let own = issued(&roster).find(|ticket| Some(ticket.serial.load(Relaxed)) == serial);

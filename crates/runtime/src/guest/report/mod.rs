@@ -16,4 +16,4 @@ pub use describe::stack as raw_stack;
 pub use findings::{report_finding, report_hang, report_note, report_stacks};
 pub use outbox::*;
 pub use races::{add_benign_range, report_races};
-pub use roster::{is_adopted_by, note_mapping, note_segment};
+pub use roster::{is_adopted_by, note_launch, note_mapping, note_segment};

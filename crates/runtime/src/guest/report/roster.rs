@@ -2,8 +2,14 @@
 
 use super::connect::{run_channel, supervisor};
 use crate::base::kernel;
+use crate::guest::intercept::c_string;
+use crate::guest::thread;
 use core::ffi::c_int;
-use unrace_model::{MappedObject, ProcessId};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use unrace_model::{Body, MappedObject, ProcessId};
+
+/// Whether this process has mapped, for writing, something that another program could map too.
+static HAS_SHARED: AtomicBool = AtomicBool::new(false);
 
 /// After an `mmap` that succeeded. The reporter then looks for unwatched processes with that file.
 pub fn note_mapping(file: c_int, access: c_int, flags: c_int) {
@@ -20,11 +26,30 @@ pub fn note_segment(id: c_int, flags: c_int) {
 }
 
 fn note(object: MappedObject, is_writable: bool) {
+    HAS_SHARED.fetch_or(is_writable, Relaxed);
     if let Some(channel) = run_channel()
         && channel.roster().note_mapping(object, is_writable)
     {
         channel.ring_doorbell();
         kernel::wake_all(channel.doorbell());
+    }
+}
+
+/// This process starts the program, or the shell command, at `command`. If that is unwatched, it may
+/// use the shared memory and be gone before the reporter can see it do so.
+pub fn note_launch(child: Option<u32>, command: usize) {
+    let Some(channel) = run_channel() else { return };
+    if child == Some(kernel::process_id()) {
+        channel.roster().note_exec(ProcessId(kernel::process_id()));
+    }
+    if HAS_SHARED.load(Relaxed) && kernel::is_readable(command, 1) {
+        // SAFETY: the program has passed it as a string.
+        let command = unsafe { c_string(command) };
+        channel.roster().introduce_once(command, || {
+            thread::enter(|_| {
+                super::post(Body::Launch { child: child.map(ProcessId), command: command.to_vec() })
+            });
+        });
     }
 }
 

@@ -10,6 +10,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+static volatile long *counter;
+
 static void orphan(void)
 {
     if (fork())
@@ -29,7 +31,8 @@ static void show(void)
 
 static void map(const char *path, int access)
 {
-    if (mmap(0, 4096, access, MAP_SHARED, open(path, O_RDWR | O_CLOEXEC), 0) == MAP_FAILED)
+    counter = mmap(0, 4096, access, MAP_SHARED, open(path, O_RDWR | O_CLOEXEC), 0);
+    if (counter == MAP_FAILED)
         abort();
 }
 
@@ -70,6 +73,9 @@ int main(int count, char **words)
         else STEP("child") { if (!fork()) _exit(0); wait(0); }
         else STEP("sleeper") { if (!fork()) for (;;) pause(); }
         else STEP("hang") hang();
+        else STEP("count") ++*counter;
+        else STEP("racer") { if (!fork()) return ++*counter, 0; }
+        else STEP("system") { if (system(*++word) < 0) abort(); }
         else STEP("exec") execv(word[1], word + 1), abort();
         else abort();
     }
