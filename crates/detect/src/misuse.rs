@@ -70,6 +70,7 @@ impl Misuse {
             }
             (Operation::Attempt(_), _) => "locking of a mutex that has been destroyed",
             (Operation::Destroy(_), _) => "destruction of a lock that is held",
+            (Operation::Create(_), _) => "setting up of a lock that another process holds",
             (Operation::Free { .. }, _) => "freeing of a lock that is held",
             (Operation::End, _) => "a thread ends while it holds a lock",
             _ => "a lock is held where the program has said that none may be",

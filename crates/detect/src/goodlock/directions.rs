@@ -38,9 +38,10 @@ impl Directions {
                 self.roles[lock as usize] |= role;
             }
         }
-        let firsts = &mut self.firsts[usize::from(order.context.manner.ascends)];
-        if firsts.len() < FEW {
-            firsts.push([outer, inner]);
+        for (firsts, may_go) in self.firsts.iter_mut().zip(order.context.manner.directions()) {
+            if firsts.len() < FEW && may_go {
+                firsts.push([outer, inner]);
+            }
         }
     }
 

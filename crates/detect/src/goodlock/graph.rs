@@ -3,9 +3,9 @@
 
 use super::components::components;
 use super::directions::Directions;
-use super::order::{Context, Link, LockId, Order, mix, pair};
+use super::order::{Context, Link, LockId, Manner, Order, Sighting, mix, pair};
 use super::search::{Place, Search};
-use crate::Finding;
+use crate::{Finding, Slot};
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::{sync::Arc, vec, vec::Vec};
 use core::cmp::Reverse;
@@ -15,10 +15,12 @@ use unrace_model::Address;
 const LEAST_ROOM: usize = 1 << 14;
 const GROWTH: usize = 4;
 const SAMPLE: u64 = 128;
+/// [`LockGraph::thin_out`] keeps this many of the first threads, and of the last.
+const THREADS_KEPT: usize = 32;
 
 #[derive(Default)]
 pub struct LockGraph {
-    orders: Vec<Order>,
+    pub(super) orders: Vec<Order>,
     /// Of the orders as they came, so it still has what a tidy has joined or dropped.
     directions: Directions,
     /// In orders. One with a long clock counts as several.
@@ -26,7 +28,8 @@ pub struct LockGraph {
     weight_when_tidied: usize,
     searched: usize,
     has_cycles: bool,
-    reported: BTreeSet<Place>,
+    pub(super) reported: BTreeSet<Place>,
+    pub(super) effort: usize,
     outcome: Outcome,
 }
 
@@ -39,6 +42,11 @@ enum Outcome {
 }
 
 impl LockGraph {
+    pub fn with_room_for(orders: usize) -> Self {
+        Self { orders: Vec::with_capacity(orders), ..Self::default() }
+    }
+
+    #[inline]
     pub fn add(&mut self, orders: impl IntoIterator<Item = Order>) {
         if self.outcome != Outcome::Searching {
             return;
@@ -52,6 +60,31 @@ impl LockGraph {
 
     pub fn size(&self) -> usize {
         self.orders.len()
+    }
+
+    /// One more than the highest id of an outer or inner lock.
+    pub(super) fn locks(&self) -> usize {
+        self.directions.locks()
+    }
+
+    /// What reading and searching have cost so far, in steps of a few nanoseconds.
+    pub fn effort(&self) -> usize {
+        self.effort
+    }
+
+    /// Whether the last search met a cycle, even one that cannot close.
+    pub fn has_cycles(&self) -> bool {
+        self.has_cycles
+    }
+
+    pub fn reported(&self) -> impl Iterator<Item = Place> {
+        self.reported.iter().copied()
+    }
+
+    /// All orders, with those of one context together.
+    pub fn by_context(&mut self) -> impl Iterator<Item = Sighting<'_>> {
+        self.orders.sort_unstable_by_key(|order| Arc::as_ptr(&order.context));
+        self.orders.iter().map(Order::sighting)
     }
 
     /// It is time to search, and then to tidy.
@@ -75,16 +108,22 @@ impl LockGraph {
         }
         // Each lock held leads to the next by an order, so the outer lock stands for them all.
         let edges = self.orders.iter().map(|order| (order.outer.0, order.inner.0));
-        let component = components(self.directions.locks(), edges);
+        let mut component = components(self.locks(), edges);
         let of = |lock: LockId| component[lock.0 as usize];
         let tangled = self.orders.iter().filter(|order| of(order.outer) == of(order.inner));
         let tangled: Vec<_> = tangled.filter(|order| order.context.manner.may_wait).collect();
         self.has_cycles = !tangled.is_empty();
         if self.has_cycles {
-            let searched = Search::new(tangled, &component)
+            // A gate's own orders may be in another graph.
+            let gates = tangled.iter().filter_map(|order| order.context.further.as_ref());
+            let locks =
+                gates.map(|list| list.highest.0 as usize + 1).fold(self.locks(), usize::max);
+            component.resize(locks, 0);
+            let steps = Search::new(tangled, &component)
                 .and_then(|search| search.run(&mut self.reported, &address, found));
-            if searched.is_none() {
-                *self = Self { outcome: Outcome::Defeated, ..Self::default() };
+            match steps {
+                Some(steps) => self.effort += steps,
+                None => *self = Self { outcome: Outcome::Defeated, ..Self::default() },
             }
         }
     }
@@ -100,10 +139,10 @@ impl LockGraph {
 
     /// Follows a search, which saw every order of the `dead` locks. Their ids are free afterwards.
     pub fn tidy(&mut self, dead: &[LockId]) {
-        if !dead.is_empty() {
+        if let Some(highest) = dead.iter().max() {
             let mut burial =
-                Burial { is_dead: vec![false; self.directions.locks()], links: BTreeMap::new() };
-            for lock in dead.iter().filter(|lock| (lock.0 as usize) < self.directions.locks()) {
+                Burial { is_dead: vec![false; highest.0 as usize + 1], links: BTreeMap::new() };
+            for lock in dead {
                 burial.is_dead[lock.0 as usize] = true;
             }
             self.orders.retain_mut(|order| burial.rewrite(order).is_some());
@@ -118,6 +157,27 @@ impl LockGraph {
             // Untouched memory is free, and a copy is not.
             self.orders.reserve(self.room() * GROWTH * GROWTH);
         }
+    }
+
+    /// Follows a tidy. Of very many threads that differ in nothing but their slots, keeps some.
+    pub fn thin_out(&mut self) {
+        if self.is_mostly_distinct() {
+            return;
+        }
+        let kind = |Order { outer, inner, context }: &Order| {
+            (
+                *outer,
+                *inner,
+                Manner { slot: Slot(0), ..context.manner }.key(context.further.as_ref()),
+            )
+        };
+        self.orders.sort_unstable_by_key(|order| (kind(order), order.context.thread));
+        let crowds = self.orders.chunk_by(|a, b| kind(a) == kind(b)).map(<[Order]>::len);
+        let is_kept =
+            |count| (0..count).map(move |at: usize| at.min(count - 1 - at) < THREADS_KEPT);
+        let mut verdicts = Vec::from_iter(crowds.flat_map(is_kept)).into_iter();
+        self.orders.retain(|_| verdicts.next() == Some(true));
+        self.searched = self.orders.len();
     }
 
     fn drop_repeats(&mut self) {

@@ -13,17 +13,23 @@
 //!
 //! A thread's [`Nesting`] turns its acquisitions into [`Order`]s, and the [`LockGraph`] searches them.
 //! A host with threads of its own uses those two directly; [`Goodlock`] joins them for a stream.
+//! Between processes, orders travel through a [`PageWriter`].
 
+mod bridges;
 mod components;
 mod directions;
 mod graph;
+mod journal;
 mod nesting;
 mod order;
 mod search;
 
+pub use bridges::Bridges;
 pub use graph::LockGraph;
+pub use journal::PageWriter;
 pub use nesting::{Acquisition, Nesting};
-pub use order::{Hold, LockId, Order};
+pub use order::{Hold, LockId, Order, Sighting};
+pub use search::Place;
 
 use crate::{Analyser, Finding, HappensBefore, Note};
 use alloc::{collections::BTreeMap, vec::Vec};

@@ -1,6 +1,6 @@
 //! One thread's side of Goodlock. It needs no lock, and lets most repeats go unrecorded.
 
-use super::order::{Context, Hold, Link, Manner, Order, mix, pair};
+use super::order::{Context, Hold, Link, Manner, Order, Sighting, mix, pair};
 use crate::ThreadClock;
 use alloc::{sync::Arc, vec::Vec};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -54,6 +54,17 @@ impl Nesting {
     /// The order to record, if any. `hold` gives the locks held, from the first taken.
     #[inline(always)]
     pub fn order(&mut self, taken: Acquisition, hold: impl Fn(usize) -> Hold) -> Option<Order> {
+        let Sighting { outer, inner, context, is_repeat } = self.sighting(taken, hold)?;
+        (!is_repeat).then(|| Order { outer, inner, context: Arc::clone(context) })
+    }
+
+    /// As [`Self::order`], with repeats.
+    #[inline(always)]
+    pub fn sighting(
+        &mut self,
+        taken: Acquisition,
+        hold: impl Fn(usize) -> Hold,
+    ) -> Option<Sighting<'_>> {
         let further = taken.held.checked_sub(1)?;
         let (outer, inner, clock) = (hold(further), taken.new, taken.clock);
         self.checked = self.checked.min(taken.unchanged);
@@ -70,22 +81,23 @@ impl Nesting {
         };
         let further = further.checked_sub(1).map(|index| &self.links[index]);
         let (key, phase) = (manner.key(further), clock.phase());
-        let current = match &mut self.contexts[key as usize % CONTEXTS] {
-            Some(current) if current.key == key && current.phase == phase => current,
-            stale => {
-                self.contexts_made = self.contexts_made.wrapping_add(1);
-                let context = new_context(key, manner, further, &taken);
-                stale.insert(Current { context, key, phase, serial: self.contexts_made })
-            }
-        };
+        let cached = &mut self.contexts[key as usize % CONTEXTS];
+        if cached.as_ref().is_none_or(|current| current.key != key || current.phase != phase) {
+            self.contexts_made = self.contexts_made.wrapping_add(1);
+            let context = new_context(key, manner, further, &taken);
+            *cached = Some(Current { context, key, phase, serial: self.contexts_made });
+        }
+        let current = cached.as_ref()?;
         current.context.last.store(clock.latest().tick.0, Relaxed);
         let fingerprint =
             mix(mix(0, pair(current.serial, taken.era)), pair(outer.lock.0, inner.lock.0));
         let recent = &mut self.recent[fingerprint as usize % RECENT];
-        (core::mem::replace(recent, fingerprint) != fingerprint).then(|| Order {
+        let is_repeat = core::mem::replace(recent, fingerprint) == fingerprint;
+        Some(Sighting {
             outer: outer.lock,
             inner: inner.lock,
-            context: Arc::clone(&current.context),
+            context: &current.context,
+            is_repeat,
         })
     }
 

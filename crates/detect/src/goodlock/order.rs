@@ -24,7 +24,44 @@ pub struct Order {
     pub(super) context: Arc<Context>,
 }
 
+/// An order that has not been kept yet.
+#[derive(Clone, Copy)]
+pub struct Sighting<'a> {
+    pub(super) outer: LockId,
+    pub(super) inner: LockId,
+    pub(super) context: &'a Arc<Context>,
+    /// It is known to have been seen before, in the same context.
+    pub is_repeat: bool,
+}
+
+impl Sighting<'_> {
+    /// Whether it may lead down in memory, and whether up.
+    #[inline(always)]
+    pub fn directions(&self) -> [bool; 2] {
+        self.context.manner.directions()
+    }
+
+    /// The outer and the inner lock.
+    #[inline(always)]
+    pub fn holds(&self) -> [Hold; 2] {
+        let Manner { outer, inner, .. } = self.context.manner;
+        [(self.outer, outer), (self.inner, inner)].map(|(lock, (mode, stack))| Hold {
+            lock,
+            mode,
+            stack,
+        })
+    }
+
+    pub fn thread(&self) -> ThreadId {
+        self.context.thread
+    }
+}
+
 impl Order {
+    pub(super) fn sighting(&self) -> Sighting<'_> {
+        Sighting { outer: self.outer, inner: self.inner, context: &self.context, is_repeat: false }
+    }
+
     /// From the last taken to the first.
     pub(super) fn holds(&self) -> impl Iterator<Item = Hold> {
         let (mode, stack) = self.context.manner.outer;
@@ -53,11 +90,30 @@ pub(super) struct Manner {
 impl Manner {
     #[inline(always)]
     pub fn key(&self, further: Option<&Arc<Link>>) -> u64 {
-        let Self { slot, outer, inner, may_wait, ascends, had_more } = *self;
+        let rest = pair(self.slot.0, self.flags());
+        mix(mix(further.map_or(0, |link| link.key), rest), pair(self.outer.1.0, self.inner.1.0))
+    }
+
+    #[inline(always)]
+    pub fn flags(&self) -> u32 {
+        let Self { outer, inner, may_wait, ascends, had_more, .. } = *self;
         let flags =
             [outer.0 == LockMode::Shared, inner.0 == LockMode::Shared, may_wait, ascends, had_more];
-        let rest = flags.iter().fold(u64::from(slot.0), |bits, &flag| bits << 1 | u64::from(flag));
-        mix(mix(further.map_or(0, |link| link.key), rest), pair(outer.1.0, inner.1.0))
+        flags.iter().rfold(0, |bits, &flag| bits << 1 | u32::from(flag))
+    }
+
+    pub fn from_flags(flags: u32, slot: Slot, outer: StackId, inner: StackId) -> Self {
+        let [reads_outer, reads_inner, may_wait, ascends, had_more] =
+            core::array::from_fn(|bit| flags >> bit & 1 != 0);
+        let mode = |is_read| if is_read { LockMode::Shared } else { LockMode::Exclusive };
+        let (outer, inner) = ((mode(reads_outer), outer), (mode(reads_inner), inner));
+        Self { slot, outer, inner, may_wait, ascends, had_more }
+    }
+
+    /// Down, and up. The forgotten lock may be the one that it ascended from.
+    #[inline(always)]
+    pub fn directions(&self) -> [bool; 2] {
+        [!self.ascends || self.had_more, self.ascends || self.had_more]
     }
 }
 
@@ -92,13 +148,16 @@ impl Context {
 pub(super) struct Link {
     pub hold: Hold,
     pub outer: Option<Arc<Link>>,
+    /// Of the whole list.
+    pub highest: LockId,
     key: u64,
 }
 
 impl Link {
     pub fn new(hold: Hold, outer: Option<Arc<Self>>) -> Arc<Self> {
         let tail = mix(outer.as_ref().map_or(0, |link| link.key), hold.mode as u64);
-        Arc::new(Self { hold, outer, key: mix(tail, pair(hold.lock.0, hold.stack.0)) })
+        let highest = outer.as_ref().map_or(hold.lock, |link| link.highest.max(hold.lock));
+        Arc::new(Self { hold, outer, highest, key: mix(tail, pair(hold.lock.0, hold.stack.0)) })
     }
 }
 

@@ -64,7 +64,7 @@ impl<'a> Search<'a> {
         orders.sort_by_cached_key(|order| {
             (order.context.key, order.likeness(), order.context.last())
         });
-        let mut budget = BUDGET + BUDGET_PER_ORDER * orders.len();
+        let mut budget = budget_for(orders.len());
         let (mut edges, mut classes, mut start) = (Vec::new(), Vec::new(), 0);
         for members in orders.chunk_by(|a, b| a.context.key == b.context.key) {
             for alike in members.chunk_by(|a, b| a.likeness() == b.likeness()) {
@@ -97,12 +97,13 @@ impl<'a> Search<'a> {
         })
     }
 
+    /// Returns the steps that it took.
     pub fn run(
         mut self,
         reported: &mut BTreeSet<Place>,
         address: &dyn Fn(LockId) -> Address,
         found: &mut dyn FnMut(Finding),
-    ) -> Option<()> {
+    ) -> Option<usize> {
         for class in 0..self.classes.len() {
             // Ruling out costs a pass over all edges, so it waits until searching has cost as much.
             let mut patience = Some(self.edges.len() + self.gates.0.len());
@@ -128,7 +129,7 @@ impl<'a> Search<'a> {
                 patience = patience.map(|patience| patience.saturating_sub(before - self.budget));
             }
         }
-        Some(())
+        Some(budget_for(self.times.len()) - self.budget)
     }
 
     fn rule_out(&mut self, class: usize, starts: &[usize]) -> Option<()> {
@@ -275,6 +276,10 @@ enum Walk {
     /// A longer cycle may exist.
     CutShort,
     Exhausted,
+}
+
+fn budget_for(orders: usize) -> usize {
+    BUDGET + BUDGET_PER_ORDER * orders
 }
 
 fn excludes(first: LockMode, second: LockMode) -> bool {

@@ -23,6 +23,15 @@ impl Lock {
         Guard { lock: self, was_abandoned: self.acquire(life).is_none() }
     }
 
+    /// Nothing while a thread that is alive holds it.
+    pub fn try_lock(&self, life: &Life) -> Option<Guard<'_>> {
+        let seen = self.0.load(Relaxed);
+        let was_abandoned = seen % 2 == 1;
+        let is_taken = !(was_abandoned && Token(seen).is_alive())
+            && self.0.compare_exchange(seen, life.token().0, Acquire, Relaxed).is_ok();
+        is_taken.then(|| Guard { lock: self, was_abandoned })
+    }
+
     /// Returns the value that it had, unless its holder had died.
     #[inline(always)]
     pub fn acquire(&self, life: &Life) -> Option<u64> {

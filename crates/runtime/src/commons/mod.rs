@@ -33,6 +33,11 @@ pub enum Part {
     Threads,
     Chunks,
     Objects,
+    LockIds,
+    OrderLog,
+    OrderSearches,
+    LostHolds,
+    Holders,
 }
 
 const PART_SIZE: usize = 32 << 30;

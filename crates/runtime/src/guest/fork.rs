@@ -72,7 +72,7 @@ pub unsafe fn after(result: isize) {
 }
 
 fn prepare() {
-    thread::enter(deadlocks::misuse::drop_lost_holds);
+    thread::enter(sync::locks::bequeath_locks);
     local().idle.set(core::ptr::null_mut());
     forget((REGISTRY.lock(), report::OUTBOX.lock(), MODULES.lock()));
     forget((REGIONS.lock(), sync::POLLED.lock(), portable::FOREIGN.lock()));
@@ -118,6 +118,7 @@ unsafe fn in_child() {
         unlock_all();
     }
     thread::resume_with(|thread| {
+        let parent = thread.id;
         starts::begin_fork();
         report::begin_child_process();
         registry::lock().keep_only(thread, thread.point_of_call(Caller::UNKNOWN, false));
@@ -125,7 +126,7 @@ unsafe fn in_child() {
         MAPPINGS.lock().after_fork();
         forget(thread.orders.take());
         thread.dice = None;
-        sync::locks::inherit_locks(thread);
+        sync::locks::inherit_locks(thread, parent);
         deadlocks::watchdog::wake_for_deadline();
         thread::update_recording(thread);
         stream::emit(thread, Caller::UNKNOWN, || Operation::Start);

@@ -1,26 +1,25 @@
 //! Reports the misuse of locks, and keeps one mistake from looking like several.
 
-use crate::base::spin::Spin;
+use super::holders;
+use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::sync::HeldLock;
 use crate::guest::sync::families::{Family, Lock, Reach};
-use crate::guest::sync::locks::ALL_LEVELS;
-use crate::guest::thread::{self, Held, Thread, registry};
-use crate::guest::{report, stream};
+use crate::guest::thread::{self, Held, Thread};
+use crate::guest::{report, shared, stream};
 use crate::sites::SiteId;
-use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use unrace_detect::{Misuse, Ownership};
-use unrace_model::{Event, LockMode, Operation, StackId, Target, ThreadId};
+use unrace_model::{Event, LockMode, Operation, StackId, Target};
 
-/// Holds that another thread has ended, until their own thread hears of it.
-static LOST: Spin<Vec<(ThreadId, usize)>> = Spin::new(Vec::new());
-static IS_ANY_LOST: AtomicBool = AtomicBool::new(false);
+pub use super::lost_holds::{drop_lost_holds, end_hold};
+
 static PASSES_LOCKS_ON: AtomicBool = AtomicBool::new(false);
 
 /// Whether a thread has unlocked another's lock. Then a holder that is stuck proves nothing.
 pub fn passes_locks_on() -> bool {
     PASSES_LOCKS_ON.load(Relaxed)
+        || (shared::was_any_mapped() && holders::passes_shared_locks_on().load(Relaxed))
 }
 
 fn blame(thread: &Thread, caller: Caller, operation: Operation, lock: usize, hold: Option<Event>) {
@@ -33,6 +32,7 @@ pub fn unlock_without_hold(
     thread: &Thread,
     caller: Caller,
     lock: Lock,
+    place: usize,
     ownership: Ownership,
     condition: Option<usize>,
 ) {
@@ -40,15 +40,24 @@ pub fn unlock_without_hold(
     let hold = ownership.last_taking(address);
     let is_read =
         hold.is_some_and(|hold| matches!(hold.operation, Operation::Lock(_, LockMode::Shared)));
-    // After a `fork`, nobody else can free a lock from a thread that was left behind.
-    if hold.is_some_and(|hold| registry::lock().has_ended(hold.thread)) {
+    let (holder, is_shared) = (hold.map(|hold| hold.thread), layout::is_shared(place));
+    // Nobody else can free a lock from a thread that is dead, or that a `fork` has left behind.
+    if holder.is_some_and(|holder| holders::is_gone(holder, is_shared)) {
+        return;
+    }
+    // It was unmapped meanwhile, or its holder was killed before we saw it, or is not watched.
+    if is_shared && holder.map_or_else(|| lock.is_taken(), |holder| holder == thread.id) {
         return;
     }
     // The library cannot tell fibers apart, and a program's own kind of lock need not tell readers.
     if (thread.uses_fibers && hold.is_some()) || (lock.family == Family::Annotated && is_read) {
         return;
     }
-    PASSES_LOCKS_ON.fetch_or(hold.is_some() && !lock.checks_holder(), Relaxed);
+    let passes = if is_shared { holders::passes_shared_locks_on() } else { &PASSES_LOCKS_ON };
+    passes.fetch_or(hold.is_some() && !lock.checks_holder(), Relaxed);
+    if holders::has_inherited(place, holder) {
+        return;
+    }
     let operation = match condition {
         Some(condition) => Operation::Attempt(Target::Condition(stream::address(condition))),
         None => {
@@ -69,13 +78,29 @@ pub fn ending_lock(
     thread: &Thread,
     caller: Caller,
     operation: Operation,
-    lock: usize,
+    place: usize,
     ownership: Ownership,
 ) {
-    let hold = ownership.last_taking(stream::address(lock));
-    if hold.is_some_and(|hold| !registry::lock().has_ended(hold.thread)) {
-        blame(thread, caller, operation, lock, hold);
+    if let Some(hold) = hold_in_force(place, ownership) {
+        blame(thread, caller, operation, place, Some(hold));
     }
+}
+
+/// A shared lock has been set up again. Within a process, that is how programs abandon a lock.
+#[cold]
+pub fn setting_up(thread: &Thread, caller: Caller, place: usize, ownership: Ownership) {
+    if let Some(hold) =
+        hold_in_force(place, ownership).filter(|hold| holders::is_foreign(hold.thread))
+    {
+        blame(thread, caller, Operation::Create(stream::address(place)), place, Some(hold));
+    }
+}
+
+fn hold_in_force(place: usize, ownership: Ownership) -> Option<Event> {
+    ownership.last_taking(stream::address(place)).filter(|hold| {
+        !holders::has_inherited(place, Some(hold.thread))
+            && !holders::is_gone(hold.thread, layout::is_shared(place))
+    })
 }
 
 /// A lock that other processes may use outlives a mapping of it.
@@ -92,46 +117,4 @@ pub fn held_at(thread: &Thread, point: SiteId, operation: Operation, held: &Held
     let hold = held.taking(thread.id);
     let culprit = Event { thread: thread.id, stack: StackId(point.0), operation };
     report::report_finding(&Misuse::finding(culprit, stream::address(held.address), Some(hold)));
-}
-
-/// Takes a lock from its holder, if it has one.
-#[inline(always)]
-pub fn end_hold(thread: &mut Thread, lock: usize, ownership: Ownership) {
-    #[cold]
-    fn end(thread: &mut Thread, lock: usize, holder: ThreadId) {
-        if holder == thread.id {
-            thread.held.remove(lock, ALL_LEVELS);
-        } else if !registry::lock().has_ended(holder) {
-            let mut lost = LOST.lock();
-            lost.push((holder, lock));
-            IS_ANY_LOST.store(true, Relaxed);
-        }
-    }
-    if let Some(hold) = ownership.last_taking(stream::address(lock)) {
-        end(thread, lock, hold.thread);
-    }
-}
-
-/// Must come before the thread takes a lock, or relies on the list of those that it holds.
-#[inline(always)]
-pub fn drop_lost_holds(thread: &mut Thread) {
-    #[cold]
-    fn drop_own(thread: &mut Thread) {
-        let (mut lost, id) = (LOST.lock(), thread.id);
-        for (_, lock) in lost.extract_if(.., |(holder, _)| *holder == id) {
-            thread.held.remove(lock, ALL_LEVELS);
-        }
-        IS_ANY_LOST.store(!lost.is_empty(), Relaxed);
-    }
-    if IS_ANY_LOST.load(Relaxed) {
-        drop_own(thread);
-    }
-}
-
-/// # Safety
-/// Only in the child of a `fork`, before it uses this module.
-pub(super) unsafe fn restart_after_fork() {
-    // SAFETY: the caller's promise.
-    unsafe { LOST.recover(Vec::new) };
-    LOST.lock().clear();
 }

@@ -2,7 +2,9 @@
 //! modules bring them only what they need, so that a lock costs little more than without them.
 
 mod hang;
+pub mod holders;
 pub mod lock_order;
+pub mod lost_holds;
 pub mod misuse;
 mod proc_files;
 mod stacks;
@@ -15,7 +17,8 @@ pub unsafe fn restart_after_fork() {
     // SAFETY: the caller's promise.
     unsafe {
         lock_order::restart_after_fork();
-        misuse::restart_after_fork();
+        lost_holds::restart_after_fork();
+        holders::restart_after_fork();
     }
     watchdog::restart_after_fork();
 }

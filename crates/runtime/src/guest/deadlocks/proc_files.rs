@@ -42,6 +42,22 @@ pub fn shared_mappings() -> Option<Vec<Range<u64>>> {
     Some(shared.collect())
 }
 
+/// Whether a signal is on its way that will end another process.
+pub fn is_being_killed(process: u32) -> bool {
+    let text =
+        kernel::read_file(format!("/proc/{process}/status\0").as_bytes()).unwrap_or_default();
+    let [own, common, blocked, ignored, caught] =
+        [b"SigPnd:", b"ShdPnd:", b"SigBlk:", b"SigIgn:", b"SigCgt:"].map(|name| {
+            let set = lines(&text).find_map(|line| line.strip_prefix(name));
+            set.and_then(|set| number(set.trim_ascii(), 16)).unwrap_or(0)
+        });
+    let fatal =
+        [libc::SIGKILL, libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGQUIT, libc::SIGABRT];
+    fatal
+        .iter()
+        .any(|signal| (own | common) & !(blocked | ignored | caught) & 1 << (signal - 1) != 0)
+}
+
 fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|&byte| byte == b'\n')
 }

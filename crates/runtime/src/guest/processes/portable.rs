@@ -14,6 +14,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use unrace_model::{Address, Module};
 
 const PORTABLE: u64 = 1 << 63;
+const OF_ANOTHER_PROCESS: usize = 1 << 62;
 const OFFSET_BITS: u32 = 31;
 /// A module's key is a letter, its first and last offset and whether it is watched, then its path.
 const PATH_START: usize = 18;
@@ -116,6 +117,17 @@ pub fn address(own: usize) -> usize {
         Some(PORTABLE | u64::from(number.0) << OFFSET_BITS | offset)
     });
     portable.unwrap_or(0) as usize
+}
+
+/// As [`address`]. One in no module is marked, so that no process looks for it in its own memory.
+pub fn address_or_foreign(own: usize) -> usize {
+    Some(address(own)).filter(|&portable| portable != 0).unwrap_or(own | OF_ANOTHER_PROCESS)
+}
+
+/// The address that [`address_or_foreign`] has marked, if it has.
+pub fn foreign_address(address: usize) -> Option<Address> {
+    let marked = address ^ OF_ANOTHER_PROCESS;
+    (marked < OF_ANOTHER_PROCESS).then_some(Address(marked as u64))
 }
 
 fn key_of(module: &Module) -> Vec<u8> {

@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use unrace_detect::VectorClock;
 
-const LIMIT: usize = 1 << 16;
+pub const LIMIT: usize = 1 << 16;
 /// Members that have ended are told apart until there are more than this.
 const ENDED_KEPT: usize = 128;
 

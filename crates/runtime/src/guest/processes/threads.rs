@@ -70,11 +70,7 @@ pub fn publish(thread: &mut Thread) {
     #[cold]
     #[inline(never)]
     fn publish_now(thread: &mut Thread) {
-        let command = intern_text(&report::command().join(&0));
-        let (mut registry, mut next) = (registry::lock(), Some(thread.id));
-        while let Some(id) = next.filter(|&id| find(id).is_none()) {
-            next = publish_record(&mut registry, id, command);
-        }
+        publish_by_id(thread.id);
         let holders = &slots::record(thread.first.slot).holders;
         let earlier = Block(holders.load(Relaxed));
         let holder =
@@ -84,6 +80,17 @@ pub fn publish(thread: &mut Thread) {
     }
     if !thread.is_published {
         publish_now(thread);
+    }
+}
+
+/// For a thread of this process that may have ended. Its epochs stay unknown to others.
+pub fn publish_by_id(id: ThreadId) {
+    if find(id).is_none() {
+        let command = intern_text(&report::command().join(&0));
+        let (mut registry, mut next) = (registry::lock(), Some(id));
+        while let Some(id) = next.filter(|&id| find(id).is_none()) {
+            next = publish_record(&mut registry, id, command);
+        }
     }
 }
 

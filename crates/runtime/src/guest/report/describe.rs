@@ -87,6 +87,9 @@ pub fn lock(address: usize, mode: LockMode, acquired: SiteId) -> RawLock {
 
 /// For an address of this process, a place, or a portable address.
 pub fn location(address: usize) -> RawLocation {
+    if let Some(address) = portable::foreign_address(address) {
+        return RawLocation { address, region: Region::Other };
+    }
     if let Some(location) = in_shared_memory(address) {
         return location;
     }

@@ -115,7 +115,7 @@ fn raw_event(event: &Event, subject: Option<Address>) -> RawEvent {
             (Action::Lock, (None, lock(address, mode)))
         }
         Operation::Unlock(address, mode) => (Action::Unlock, (None, lock(address, mode))),
-        Operation::Destroy(address) => {
+        Operation::Destroy(address) | Operation::Create(address) => {
             (Action::Destroy, (None, lock(address, LockMode::Exclusive)))
         }
         Operation::Attempt(target) | Operation::Block(target) => {

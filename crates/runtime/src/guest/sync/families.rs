@@ -11,6 +11,10 @@ const RWLOCK_WRITER: usize = 24;
 const RWLOCK_IS_SHARED: usize = 28;
 const RWLOCK_SPARE: usize = 40;
 
+/// The one bit of its first word that may be set while nobody holds it.
+const RWLOCK_PHASE: u32 = 1;
+const SPINLOCK_IS_FREE: u32 = 1;
+
 const TYPE: u32 = 3;
 const RECURSIVE: u32 = 1;
 const ERROR_CHECKING: u32 = 2;
@@ -104,6 +108,16 @@ impl Lock {
             Family::Mutex => self.field(MUTEX_OWNER) == kernel::thread_id(),
             Family::ReadWrite => self.field(RWLOCK_WRITER) == kernel::thread_id(),
             Family::Spin | Family::Annotated => false,
+        }
+    }
+
+    /// By the library's account, by any thread of any process.
+    pub fn is_taken(self) -> bool {
+        match self.family {
+            Family::Mutex => self.field(0) != 0,
+            Family::ReadWrite => self.field(0) & !RWLOCK_PHASE != 0,
+            Family::Spin => self.field(0) != SPINLOCK_IS_FREE,
+            Family::Annotated => false,
         }
     }
 

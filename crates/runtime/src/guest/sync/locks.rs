@@ -9,7 +9,7 @@ use super::objects::{self, ObjectCache};
 use super::states::LockState;
 use crate::base::layout;
 use crate::guest::caller::Caller;
-use crate::guest::deadlocks::{lock_order, misuse};
+use crate::guest::deadlocks::{holders, lock_order, misuse};
 use crate::guest::processes::{ends, portable};
 use crate::guest::thread::{self, Held, Thread};
 use crate::guest::{memory, shared, stream};
@@ -17,7 +17,7 @@ use crate::shadow::{self, AtomicRead, Write};
 use crate::sites::SiteId;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use unrace_detect::Ownership;
-use unrace_model::{LockMode, Operation, StackId, Target};
+use unrace_model::{LockMode, Operation, StackId, Target, ThreadId};
 
 /// The first locks taken at one place are told apart in the sites of accesses. Telling all apart
 /// would make a site for every bucket of a hash table.
@@ -70,12 +70,13 @@ pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
             misuse::drop_lost_holds(thread);
             let (address, acquired) =
                 (shared::place(thread, lock.address), thread.point_of_call(caller, false));
-            let acquired =
-                if layout::is_shared(address) { portable::export(acquired) } else { acquired };
-            let is_nesting = !thread.held.all().is_empty()
-                && lock_order::is_on()
-                && !layout::is_shared(address)
-                && !thread.held.all().iter().any(|held| layout::is_shared(held.address));
+            let acquired = if layout::is_shared(address) {
+                holders::disinherit(address);
+                portable::export(acquired)
+            } else {
+                acquired
+            };
+            let is_nesting = !thread.held.all().is_empty() && lock_order::is_on();
             let mut left_held = Ownership::default();
             let new = objects::change(
                 thread,
@@ -105,6 +106,7 @@ pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
                         reach: state.reach,
                         may_be_another_threads: lock.family == Family::Annotated
                             && mode == LockMode::Shared,
+                        has_heir: false,
                     })
                 },
             );
@@ -192,11 +194,12 @@ fn unlock_unheld(thread: &mut Thread, caller: Caller, lock: Lock, condition: Opt
     let (ownership, _) = state_of(&mut thread.objects, place);
     let is_own = lock.is_held_by_caller();
     if !is_own {
-        misuse::unlock_without_hold(thread, caller, lock, ownership, condition);
+        misuse::unlock_without_hold(thread, caller, lock, place, ownership, condition);
     }
     if is_own || !lock.checks_holder() {
-        misuse::end_hold(thread, place, ownership);
         release(thread, place, LockMode::Exclusive, true);
+        misuse::end_hold(thread, place, ownership);
+        holders::disinherit(place);
     }
     is_own.into()
 }
@@ -210,6 +213,9 @@ fn release(thread: &mut Thread, address: usize, mode: LockMode, is_given_back: b
         |thread, state: &mut LockState| {
             if is_given_back {
                 state.ownership.give_back();
+                if mode == LockMode::Shared && layout::is_shared(address) {
+                    holders::forget_reader(&mut state.ownership, thread.id);
+                }
             }
             if thread.ignoring_sync == 0 {
                 exchange(
@@ -232,19 +238,31 @@ pub fn release_all_locks(thread: &mut Thread) {
             let address = shared::mappings::address_of(held.address).unwrap_or(held.address);
             let address = stream::address(address);
             stream::emit(thread, Caller::UNKNOWN, || Operation::Unlock(address, held.mode));
-        } else {
+        } else if !held.has_heir {
             misuse::held_at(thread, thread.exit_point, Operation::End, &held);
+        }
+        if layout::is_shared(held.address) {
+            holders::ends_with_shared_lock(thread.id);
         }
         thread.held.remove(held.address, ALL_LEVELS);
         release(thread, held.address, held.mode, held.reach == Reach::Robust);
     }
 }
 
+/// Before a `fork`.
+pub fn bequeath_locks(thread: &mut Thread) {
+    misuse::drop_lost_holds(thread);
+    for index in 0..thread.held.all().len() {
+        let held = thread.held.get_mut(index);
+        held.has_heir = layout::is_shared(held.address);
+    }
+}
+
 /// In the child of a `fork`, whose thread has a new id. A lock in shared memory stays the parent's.
-pub fn inherit_locks(thread: &mut Thread) {
-    let places = thread.held.all().iter().map(|held| held.address);
-    for place in alloc::vec::Vec::from_iter(places.filter(|&place| layout::is_shared(place))) {
-        thread.held.remove(place, ALL_LEVELS);
+pub fn inherit_locks(thread: &mut Thread, parent: ThreadId) {
+    for held in alloc::vec::Vec::from_iter(thread.held.shared()) {
+        thread.held.remove(held.address, ALL_LEVELS);
+        holders::inherit(held.address, parent);
     }
     thread.held.last_given_back = 0;
     for index in 0..thread.held.all().len() {
@@ -277,6 +295,20 @@ pub fn state_of(cache: &mut ObjectCache, address: usize) -> (Ownership, Reach) {
         .unwrap_or_default()
 }
 
+/// Whether our record of a lock bears a thread's hold out. It cannot tell readers apart.
+pub fn is_still_held(thread: &mut Thread, held: &Held) -> bool {
+    objects::find::<LockState>(held.address).is_some_and(|object| {
+        object.inspect(thread, |thread, state| {
+            let address = stream::address(held.address);
+            let is_borne_out = state.ownership.last_taking(address).is_some_and(|last| {
+                last.operation == Operation::Lock(address, held.mode)
+                    && (last.thread == thread.id || held.mode == LockMode::Shared)
+            });
+            is_borne_out && held.id.is_none_or(|id| state.identity.get() == Some(id))
+        })
+    })
+}
+
 /// A lock, a condition variable or a barrier was set up.
 pub fn created(caller: Caller, address: usize) {
     renew(caller, address, Operation::Create(stream::address(address)));
@@ -288,7 +320,7 @@ pub fn destroying(caller: Caller, address: usize) {
         let operation = Operation::Destroy(stream::address(address));
         let place = shared::place(thread, address);
         let (ownership, _) = state_of(&mut thread.objects, place);
-        misuse::ending_lock(thread, caller, operation, address, ownership);
+        misuse::ending_lock(thread, caller, operation, place, ownership);
     });
 }
 
@@ -307,6 +339,10 @@ fn renew(caller: Caller, address: usize, operation: Operation) {
             let fresh = LockState { set_up, ..LockState::default() };
             let old = objects::change(thread, address, |_, state| core::mem::replace(state, fresh));
             misuse::end_hold(thread, address, old.ownership);
+            if layout::is_shared(address) && matches!(operation, Operation::Create(_)) {
+                misuse::setting_up(thread, caller, address, old.ownership);
+            }
+            holders::disinherit(address);
         }
         thread.held.remove(address, ALL_LEVELS);
     });

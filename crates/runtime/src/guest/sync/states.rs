@@ -24,7 +24,7 @@ impl LockState {
     /// Another lock has taken this one's place. Returns who had held the old one.
     #[cold]
     pub fn begin_anew(&mut self) -> Ownership {
-        self.identity = Identity::default();
+        drop(core::mem::take(&mut self.identity));
         core::mem::take(&mut self.ownership)
     }
 }

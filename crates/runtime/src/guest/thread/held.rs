@@ -1,6 +1,7 @@
 //! The locks that a thread holds. Giving back the last or the first takes constant time.
 
 use crate::base::id_table::scramble;
+use crate::base::layout;
 use crate::guest::sync::families::Reach;
 use crate::sites::{self, Node, SiteId};
 use alloc::collections::VecDeque;
@@ -21,6 +22,8 @@ pub struct Held {
     pub reach: Reach,
     /// The hold was inherited through `fork`, or is of a kind that threads pass on.
     pub may_be_another_threads: bool,
+    /// The lock is shared, and a child that was forked meanwhile may give it back.
+    pub has_heir: bool,
 }
 
 impl Held {
@@ -45,8 +48,12 @@ impl Held {
 pub struct HeldLocks {
     locks: VecDeque<Held>,
     key: u64,
-    /// This many of the first have stayed since [`Self::take_unchanged`].
-    unchanged: usize,
+    /// How many lie in shared memory.
+    shared: u32,
+    /// See [`crate::guest::deadlocks::lost_holds`].
+    pub doubts_settled: u32,
+    /// This many of the first have stayed since [`Self::take_unchanged`], for each of its callers.
+    unchanged: [u32; 2],
     pub last_given_back: usize,
 }
 
@@ -59,6 +66,15 @@ impl HeldLocks {
     #[inline(always)]
     pub fn all(&self) -> &VecDeque<Held> {
         &self.locks
+    }
+
+    #[inline(always)]
+    pub fn has_shared(&self) -> bool {
+        self.shared != 0
+    }
+
+    pub fn shared(&self) -> impl Iterator<Item = Held> {
+        self.locks.iter().filter(|held| layout::is_shared(held.address)).copied()
     }
 
     /// Not for changing what the key is made of.
@@ -74,6 +90,7 @@ impl HeldLocks {
     #[inline(always)]
     pub fn add(&mut self, lock: Held) {
         self.key = self.key.wrapping_add(lock.key());
+        self.shared += u32::from(layout::is_shared(lock.address));
         self.locks.push_back(lock);
     }
 
@@ -92,7 +109,8 @@ impl HeldLocks {
             self.locks[index].depth -= levels;
         } else {
             self.key = self.key.wrapping_sub(held.key());
-            self.unchanged = self.unchanged.min(index);
+            self.shared -= u32::from(layout::is_shared(address));
+            self.unchanged = self.unchanged.map(|count| count.min(index as u32));
             if index + 1 == self.locks.len() {
                 self.locks.pop_back();
             } else {
@@ -103,8 +121,9 @@ impl HeldLocks {
     }
 
     #[inline(always)]
-    pub fn take_unchanged(&mut self) -> usize {
-        core::mem::replace(&mut self.unchanged, self.locks.len())
+    pub fn take_unchanged(&mut self, is_run_wide: bool) -> usize {
+        let unchanged = &mut self.unchanged[usize::from(is_run_wide)];
+        core::mem::replace(unchanged, self.locks.len() as u32) as usize
     }
 
     #[inline(always)]

@@ -1,15 +1,23 @@
 //! Goodlock on the program's threads. Each thread collects its new orders, and hands them to the
 //! graph in batches. The first few are searched at once; later ones by the watchdog, and at exit.
+//!
+//! That graph is of private locks. An order that takes or holds a shared one is [`run_wide`].
+
+mod aliases;
+mod log;
+mod run_wide;
+mod run_wide_ids;
 
 use super::watchdog;
 use crate::base::layout;
 use crate::base::spin::{Guard, Spin, wait_until};
 use crate::guest::thread::{Held, Thread};
 use crate::guest::{report, settings, sync};
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{boxed::Box, collections::VecDeque, sync::Arc, vec::Vec};
 use core::mem::{forget, take};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, compiler_fence};
+use run_wide_ids::Role;
 use unrace_detect::goodlock::{Acquisition, Hold, LockGraph, LockId, Nesting, Order};
 use unrace_model::{Address, AnalyserName, Gap, StackId};
 
@@ -17,6 +25,10 @@ const SEARCHED_AT_ONCE: u32 = 512;
 const BATCH: usize = 256;
 /// A thread with this many orders waits for the graph, rather than keep more.
 const LONGEST_BATCH: usize = 1 << 16;
+/// The ids of this many dead locks are worth a tidy, if the graph has no more orders than that.
+const MANY_DEAD: usize = 1 << 12;
+/// Marks the id of a shared lock.
+const RUN_WIDE: u32 = 1 << 31;
 
 type Batch = Spin<Vec<Order>>;
 
@@ -53,6 +65,9 @@ impl Identity {
     pub fn id(&mut self, address: usize) -> LockId {
         #[cold]
         fn new_id(address: usize) -> u32 {
+            if layout::is_shared(address) {
+                return run_wide_ids::new(address).0 | RUN_WIDE;
+            }
             let reused = IDS.lock().free.pop();
             let id = reused.unwrap_or_else(|| LockId(NEXT_ID.fetch_add(1, Relaxed)));
             address_of(id).store(address as u64, Relaxed);
@@ -67,8 +82,14 @@ impl Identity {
 
 impl Drop for Identity {
     fn drop(&mut self) {
-        if let Some(id) = self.get() {
-            IDS.lock().dead.push(id);
+        match take(&mut self.0) {
+            0 => {}
+            id if id & RUN_WIDE == 0 => IDS.lock().dead.push(LockId(id)),
+            id => {
+                // A process that is killed here must not leave a dead id in a lock.
+                compiler_fence(SeqCst);
+                run_wide_ids::retire(LockId(id ^ RUN_WIDE));
+            }
         }
     }
 }
@@ -78,7 +99,13 @@ fn address_of(id: LockId) -> &'static AtomicU64 {
     unsafe { layout::at(layout::LOCK_ADDRESSES + id.0 as usize * size_of::<u64>()) }
 }
 
+#[derive(Default)]
 pub struct ThreadOrders {
+    private: Option<PrivateOrders>,
+    run_wide: Option<Box<run_wide::Writer>>,
+}
+
+struct PrivateOrders {
     nesting: Nesting,
     batch: Arc<Batch>,
 }
@@ -101,11 +128,7 @@ pub fn record(thread: &mut Thread, new: &Held, may_wait: bool) {
         let id = sync::with_lock_state(thread, address, |state| state.identity.id(address));
         thread.held.get_mut(count - 1).id = Some(id);
     }
-    let hold = |held: &Held| Hold {
-        lock: held.id.unwrap_or(LockId(0)),
-        mode: held.mode,
-        stack: StackId(held.acquired.0),
-    };
+    let is_run_wide = thread.held.has_shared() || layout::is_shared(new.address);
     let acquisition = Acquisition {
         thread: thread.id,
         clock: thread.recorder.clock(),
@@ -113,34 +136,72 @@ pub fn record(thread: &mut Thread, new: &Held, may_wait: bool) {
         may_wait,
         ascends: thread.held.all().back().is_some_and(|outer| outer.address < new.address),
         held: count,
-        unchanged: thread.held.take_unchanged(),
+        unchanged: thread.held.take_unchanged(is_run_wide),
         era: ERA.load(Relaxed),
     };
-    let own = thread.orders.get_or_insert_with(first_order);
+    let orders = thread.orders.get_or_insert_with(no_orders);
+    if is_run_wide {
+        return record_run_wide(orders, acquisition, thread.held.all());
+    }
+    let own = orders.private.get_or_insert_with(first_order);
     if let Some(order) = own.nesting.order(acquisition, |index| hold(&thread.held.all()[index])) {
         let mut batch = own.batch.lock();
         batch.push(order);
         match batch.len() {
-            1 => first_of_batch(batch),
+            1 => {
+                drop(batch);
+                search_soon();
+            }
             length if length % BATCH == 0 => hand_over(batch),
             _ => {}
         }
     }
 }
 
-#[cold]
-fn first_order() -> alloc::boxed::Box<ThreadOrders> {
-    let batch = Arc::new(Spin::new(Vec::new()));
-    BATCHES.lock().push(batch.clone());
-    ThreadOrders { nesting: Nesting::default(), batch }.into()
+#[inline(always)]
+fn hold(held: &Held) -> Hold {
+    Hold { lock: held.id.unwrap_or(LockId(0)), mode: held.mode, stack: StackId(held.acquired.0) }
+}
+
+#[inline(never)]
+fn record_run_wide(orders: &mut ThreadOrders, taken: Acquisition, held: &VecDeque<Held>) {
+    let is_private = |lock: LockId| lock.0 & RUN_WIDE == 0;
+    let rename = |hold: Hold| match is_private(hold.lock) {
+        true => aliases::rename(hold),
+        false => Hold { lock: LockId(hold.lock.0 ^ RUN_WIDE), ..hold },
+    };
+    let (outer, inner) = (hold(&held[held.len() - 1]).lock, taken.new.lock);
+    let writer = orders.run_wide.get_or_insert_with(run_wide::Writer::new);
+    let taken = Acquisition { new: rename(taken.new), ..taken };
+    writer.record(taken, |index| rename(hold(&held[index])));
+    for (lock, role) in [(outer, Role::Outer), (inner, Role::Inner)] {
+        if is_private(lock) && aliases::give_role(lock, role) && SEARCHES_AT_ONCE.load(SeqCst) > 0 {
+            search_soon();
+        }
+    }
+    if aliases::take_batch() {
+        search_if(|_| false);
+    }
 }
 
 #[cold]
-fn first_of_batch(batch: Guard<Vec<Order>>) {
-    drop(batch);
+#[inline(never)]
+fn no_orders() -> Box<ThreadOrders> {
+    Box::default()
+}
+
+#[cold]
+fn first_order() -> PrivateOrders {
+    let batch = Arc::new(Spin::new(Vec::new()));
+    BATCHES.lock().push(batch.clone());
+    PrivateOrders { nesting: Nesting::default(), batch }
+}
+
+#[cold]
+fn search_soon() {
     let count = |searches| (searches < SEARCHED_AT_ONCE).then_some(searches + 1);
-    match SEARCHES_AT_ONCE.fetch_update(Relaxed, Relaxed, count) {
-        Ok(_) => search(),
+    match SEARCHES_AT_ONCE.fetch_update(SeqCst, Relaxed, count) {
+        Ok(_) => search_if(|_| true),
         Err(_) => watchdog::wake(),
     }
 }
@@ -161,15 +222,24 @@ fn hand_over(mut batch: Guard<Vec<Order>>) {
     }
 }
 
-pub fn has_unsearched_orders() -> bool {
+fn has_unsearched_private_orders() -> bool {
     BATCHES.lock().iter().any(|batch| !batch.lock().is_empty())
         || GRAPH
             .try_lock()
             .is_none_or(|graph| graph.as_ref().is_some_and(LockGraph::has_new_orders))
+        || (aliases::may_have_new_bridges() && SEARCHES_AT_ONCE.load(Relaxed) > 0)
 }
 
+pub fn has_unsearched_orders() -> bool {
+    has_unsearched_private_orders() || run_wide::has_unsearched_orders()
+}
+
+/// For the watchdog.
 pub fn search() {
-    search_if(|_| true);
+    if has_unsearched_private_orders() {
+        search_if(|_| true);
+    }
+    run_wide::search_when_rested();
 }
 
 fn search_if(is_due: fn(&LockGraph) -> bool) {
@@ -182,12 +252,15 @@ fn search_if(is_due: fn(&LockGraph) -> bool) {
         graph.add(batch.lock().drain(..));
         is_in_use
     });
-    let mut findings = Vec::new();
-    if is_due(graph) {
+    let (mut findings, mut has_published) = (Vec::new(), false);
+    let is_untidy = graph.is_crowded() || dead.len() >= graph.size().max(MANY_DEAD);
+    if is_untidy || is_due(graph) {
+        has_published = aliases::publish_bridges(graph);
         graph.search(|id| Address(address_of(id).load(Relaxed)), &mut |found| findings.push(found));
     }
-    if graph.is_crowded() || graph.size() == 0 {
+    if is_untidy || graph.size() == 0 {
         graph.tidy(&dead);
+        aliases::forget_locks(&dead);
         ERA.fetch_add(1, Relaxed);
         IDS.lock().free.append(&mut dead);
     }
@@ -201,14 +274,19 @@ fn search_if(is_due: fn(&LockGraph) -> bool) {
         report::report_gap(Gap::TooManyLockOrders);
     }
     REPORTING.fetch_sub(1, Release);
+    if has_published {
+        run_wide::tidy_if_crowded();
+        run_wide::search_soon();
+    }
 }
 
 /// The process is about to end.
 pub fn finish() {
     if SEARCHES_AT_ONCE.load(Relaxed) > 0 {
-        search();
+        search_if(|_| true);
         wait_until(|| REPORTING.load(Acquire) == 0);
     }
+    run_wide::finish();
 }
 
 /// All that the parent did is before the child, so its orders go. They are not dropped, which would
@@ -222,7 +300,9 @@ pub(super) unsafe fn restart_after_fork() {
         GRAPH.recover(|| None);
         BATCHES.recover(Vec::new);
         IDS.recover(|| NO_IDS);
+        aliases::restart_after_fork();
     }
+    run_wide::restart_after_fork();
     forget((GRAPH.lock().take(), take(&mut *BATCHES.lock())));
     SEARCHES_AT_ONCE.store(0, Relaxed);
     REPORTING.store(0, Relaxed);
