@@ -393,11 +393,9 @@ BUG(reported_once_among_many_children, "lock-order", "")
 static void nest_without_end(void)
 {
     unsigned seed = __atomic_load_n(&board->step, __ATOMIC_RELAXED);
-    struct locks *common = locks;
     locks = map_shared(sizeof *locks);
     for (int i = 0; i < 64; i++)
         init_shared_mutex(&locks->many[i], false);
-    nest(&common->left, &common->right);
     reach_step(seed + 1);
     for (;;) {
         Mutex *pair = &locks->many[rand_r(&seed) % 63];

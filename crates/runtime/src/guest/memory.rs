@@ -348,7 +348,10 @@ pub fn mapped(
 
 /// Giving up private pages frees them. Shared ones live on.
 pub fn unmapping(caller: Caller, start: usize, size: usize) {
-    let unshare = |thread: &mut Thread| shared::mappings::unmapping(thread, start..start + size);
+    let unshare = |thread: &mut Thread| {
+        misuse::unmapping(thread, caller, start..start + size);
+        shared::mappings::unmapping(thread, start..start + size)
+    };
     if thread::enter(unshare) == Some(false) {
         let pages = Allocation { start, usable: size, has_header: false, is_mapped: true };
         about_to_free(Caller { deed: &Deed::Free("munmap"), ..caller }, pages);

@@ -8,6 +8,7 @@ use crate::guest::sync::families::{Family, Lock, Reach};
 use crate::guest::thread::{self, Held, Thread};
 use crate::guest::{report, shared, stream};
 use crate::sites::SiteId;
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use unrace_detect::{Misuse, Ownership};
 use unrace_model::{Event, LockMode, Operation, StackId, Target};
@@ -110,6 +111,17 @@ pub fn freeing(thread: &mut Thread, caller: Caller, lock: HeldLock, is_mapping: 
         ending_lock(thread, caller, operation, lock.address, lock.ownership);
     }
     end_hold(thread, lock.address, lock.ownership);
+}
+
+/// Our records of shared memory outlive a mapping, so [`freeing`] does not hear of the locks there.
+pub fn unmapping(thread: &mut Thread, caller: Caller, addresses: Range<usize>) {
+    drop_lost_holds(thread);
+    for held in thread.held.shared().filter(|held| held.reach == Reach::Private) {
+        if shared::mappings::address_of(held.address).is_some_and(|at| addresses.contains(&at)) {
+            let operation = Operation::Free { address: stream::address(held.address), size: 1 };
+            blame(thread, caller, operation, held.address, Some(held.taking(thread.id)));
+        }
+    }
 }
 
 /// The thread holds a lock where it must hold none.

@@ -74,7 +74,11 @@ impl HeldLocks {
     }
 
     pub fn shared(&self) -> impl Iterator<Item = Held> {
-        self.locks.iter().filter(|held| layout::is_shared(held.address)).copied()
+        self.locks
+            .iter()
+            .filter(|held| layout::is_shared(held.address))
+            .copied()
+            .take(self.shared as usize)
     }
 
     /// Not for changing what the key is made of.
