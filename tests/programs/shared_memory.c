@@ -309,3 +309,13 @@ RACE(in_flight_together, "board.note") { count_side_by_side(); }
 
 // options: --detect atomrace --noise adaptive --runs 3
 RACE(adaptive_noise_aims_at_shared_memory, "board.note") { count_side_by_side(); }
+
+// A thread that is alone keeps no record of private memory, until it has company.
+// report: /events/1/stack/0/function = "produce"
+RACE(private_race_beside_shared_memory, "message")
+{
+    put_up_board();
+    produce(), write_note(), consume();
+    unless_joined(produce, consume);
+    produce(), write_note();
+}

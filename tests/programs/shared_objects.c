@@ -53,7 +53,8 @@ GUARDED(write_under_mutex, MUTEX(&objects->mutex), write_note, pthread_mutex_unl
 GUARDED(read_under_mutex, MUTEX(&objects->mutex), read_note, pthread_mutex_unlock(&objects->mutex))
 GUARDED(read_under_other, MUTEX(&objects->other), read_note, pthread_mutex_unlock(&objects->other))
 
-// report: /events/0/locks/0/stack/1/function = "read_under_other"
+// report: /events/0/locks/0/name = "objects.other"
+// report: /events/1/locks/0/name = "objects.mutex"
 // report: /events/1/locks/0/stack/1/function = "write_under_mutex"
 RACE(different_mutexes, "note")
 {

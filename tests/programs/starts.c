@@ -202,3 +202,13 @@ CORRECT(more_zombies_than_are_told_apart)
     for (int index = 1; index < CHILDREN; index++)
         reap(children[index]);
 }
+
+// Where the kernel refuses a namespace, it is a plain fork.
+CORRECT(child_has_other_ids_in_its_namespace)
+{
+    put_up_board();
+    if (unshare(CLONE_NEWPID))
+        printf("no namespace: %m\n");
+    reap(start_child(write_note));
+    read_note();
+}

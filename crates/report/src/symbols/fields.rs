@@ -29,6 +29,8 @@ pub struct Field {
     pub names: Vec<String>,
     /// The path ends at a number of just the size that was accessed.
     pub is_exact_number: bool,
+    /// It ends at the start of one of the library's objects, such as a mutex.
+    pub is_exact_object: bool,
 }
 
 impl Field {
@@ -96,7 +98,9 @@ fn enter(member: &Member, offset: u64, usage: &Usage, depth: usize) -> Option<Fi
         }
         Some(name) if is_internal(name) => None,
         Some(name) => {
-            let mut field = inner().unwrap_or_default().behind(&format!(".{name}"));
+            let is_exact_object = offset == member.bytes.start && member.type_.bare().is_record();
+            let opaque = Field { is_exact_object, ..Field::default() };
+            let mut field = inner().unwrap_or(opaque).behind(&format!(".{name}"));
             field.names.insert(0, name.to_owned());
             Some(field)
         }
@@ -115,6 +119,7 @@ fn choose(mut fields: Vec<Field>, usage: &Usage) -> Option<Field> {
     Some(Field {
         path: format!(".{{{}}}", paths.join(", ")),
         is_exact_number: fields.iter().all(|field| field.is_exact_number),
+        is_exact_object: false,
         names: fields.into_iter().flat_map(|field| field.names).collect(),
     })
 }

@@ -24,7 +24,7 @@ pub struct Contents {
     pub offset: u64,
     /// From `make_shared`, which rounds the size of its one object up.
     pub is_shared_object: bool,
-    /// Programs ask for whole pages of that, and put a header first.
+    /// Programs ask for whole pages of that, and put a header or an array first.
     pub is_shared_memory: bool,
 }
 
@@ -126,14 +126,20 @@ impl Contents {
             self.is_just(size) || (size < self.size && (may_be_header || is_open_ended(type_)))
         };
         let size = type_.size().filter(fits)?;
-        (self.offset < size || is_open_ended(type_)).then_some(())?;
-        let Field { path, names, is_exact_number } = field_at(type_, self.offset, usage);
+        let is_first = self.offset < size || is_open_ended(type_);
+        let offset = match is_first {
+            true => self.offset,
+            false => self.offset.checked_rem(size).filter(|_| self.size.is_multiple_of(size))?,
+        };
+        let Field { path, names, is_exact_number, is_exact_object } =
+            field_at(type_, offset, usage);
+        let is_exact = is_exact_number || (is_exact_object && self.is_shared_memory);
         let field = names.last()?;
         let name = type_name(type_);
         let variable = name.as_ref().map(|name| format!("{name}{path}"));
         let variable = variable.or_else(|| self.through_pointer(pointer.as_deref(), "", &path))?;
-        (is_exact_number && usage.lines.iter().all(|line| line.has(field)))
-            .then_some(Named { variable, type_name: name })
+        (is_exact && usage.lines.iter().all(|line| line.has(field)))
+            .then_some(Named { variable, type_name: name.filter(|_| is_first) })
     }
 
     /// `shared->counter`, for the struct without a name that is often laid over shared memory.

@@ -43,7 +43,7 @@ fn access_or_divert<K: Kind, const SIZE: usize>(
     let mode = local().mode();
     if mode == RECORDS {
         record_access::<K, SIZE>(address, pc);
-    } else if mode == RECORDS | SHARES {
+    } else if mode & (SHARES | DIVERTS) == SHARES {
         shared::accesses::record::<K, SIZE>(address, pc);
     } else if mode != 0 && !code::is_known_as_dropped(pc) {
         divert(address, pc);
@@ -228,7 +228,9 @@ pub fn record<K: Kind, const SIZE: usize>(thread: &mut Thread, caller: Caller, a
             }
         }
     }
-    if local().is_recording() && !shadow::is_repeat::<K, SIZE>(thread.recorder.key(), address) {
+    let is_wanted =
+        local().is_recording_private() || (layout::is_shared(address) && local().is_recording());
+    if is_wanted && !shadow::is_repeat::<K, SIZE>(thread.recorder.key(), address) {
         record_new::<K, SIZE>(thread, caller, address);
     }
 }
@@ -296,7 +298,10 @@ pub fn zeroed(caller: Caller, start: usize, size: usize) {
 #[inline]
 pub fn about_to_free(caller: Caller, block: Allocation) {
     let range = block.start..block.start + block.usable;
-    if modules::is_watched(caller.pc) && is_to_record(caller, &range, AccessKind::Write) {
+    if modules::is_watched(caller.pc)
+        && is_to_record(caller, &range, AccessKind::Write)
+        && local().is_recording_private()
+    {
         shadow::prefetch(block.start);
         thread::enter_to_record(|thread| {
             let point = thread.point_of_call(caller, true);

@@ -27,7 +27,7 @@ pub use forget::{Block, block_before, mark_block};
 pub use range::{AtomicRead, AtomicWrite, Kind, Read, Write, is_repeat, skip_repeats};
 pub use recorder::{Race, Recorder, add_orphan, clear_orphans, inherit};
 pub use shared::{discard_shared, pages_of_newest, shared_storage, touched_pages};
-pub use shortcut::{Route, route};
+pub use shortcut::{Route, pass_over, route};
 
 /// # Safety
 /// Only in the child of a `fork`, before it uses this module.

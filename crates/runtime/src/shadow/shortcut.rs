@@ -53,6 +53,16 @@ pub fn route<K: Kind, const SIZE: usize>(key: Entry, address: usize) -> Route {
     }
 }
 
+/// For a thread that is alone, and must still see its accesses to shared memory: makes those to the
+/// private words here repeats for this epoch. All later threads come after it, so no site is needed.
+#[inline(always)]
+pub fn pass_over(key: Entry, address: usize, size: usize) {
+    for word in [address, address + size - 1].map(Word::containing) {
+        word.note_first_entry();
+        word.set_entry(0, key.access(AccessKind::Write, 0xff));
+    }
+}
+
 impl Recorder {
     /// For a first entry that is not empty. `is_after` says whether the new access is after it.
     #[inline(always)]

@@ -64,7 +64,6 @@ fn hash_of(path: &[u8]) -> u64 {
 pub fn about_to_execute(caller: Caller, path: usize) {
     if !local().in_vfork.get() {
         thread::enter(|_| {
-            stream::finish();
             lock_order::finish();
             roster::own_member().may_have_successor.store(true, Relaxed);
         });
@@ -164,6 +163,12 @@ pub fn begin() -> Beginning {
 
 /// In the child of a `fork`, before anything else uses the commons.
 pub fn begin_fork() {
+    let parent = roster::own();
     begin_life();
-    roster::lock().enlist();
+    let roster = roster::lock();
+    let is_in_sight =
+        roster.member(parent).is_some_and(|parent| parent.process() == kernel::parent_id());
+    roster.enlist();
+    // In a new namespace, it has another id than its parent will wait for.
+    roster::own_member().is_indirect.store(!is_in_sight, Relaxed);
 }

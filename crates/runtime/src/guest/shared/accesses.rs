@@ -17,7 +17,10 @@ pub extern "C" fn record<K: Kind, const SIZE: usize>(address: usize, pc: usize) 
     let place = recent_place(address).filter(|_| address % PAGE + SIZE <= PAGE);
     let Some(place) = place else { return record_in_pages::<K, SIZE>(address, pc) };
     if place == address {
-        return memory::record_access::<K, SIZE>(address, pc);
+        return match local().is_recording_private() {
+            true => memory::record_access::<K, SIZE>(address, pc),
+            false => shadow::pass_over(local().key.get(), address, SIZE),
+        };
     }
     layout::prefetch(address);
     shadow::prefetch(place);
@@ -98,7 +101,9 @@ pub fn record_range<K: Kind>(mut range: Range<usize>, point: impl Fn(&mut Thread
     while !range.is_empty() {
         let (start, length) = (range.start, range.len().min(PAGE - range.start % PAGE));
         range.start += length;
+        let is_wanted = |place| place != start || local().is_recording_private();
         let skipped = recent_place(start).map_or(Some(0), |place| {
+            is_wanted(place).then_some(())?;
             shadow::skip_repeats::<K>(local().key.get(), &(place..place + length))
                 .map(|new| new - place)
         });
@@ -106,7 +111,9 @@ pub fn record_range<K: Kind>(mut range: Range<usize>, point: impl Fn(&mut Thread
         thread::enter_to_record(|thread| {
             let (place, point) = (super::place(thread, start), point(thread));
             let places = place + skipped..place + length;
-            if place == start {
+            if !is_wanted(place) {
+                return;
+            } else if place == start {
                 return thread.recorder.access_range::<K>(places, point);
             }
             let point = portable::export(point);

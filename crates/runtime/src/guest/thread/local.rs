@@ -111,13 +111,15 @@ const DISTURBS: u8 = 4;
 const FILTERS: u8 = 8;
 /// Some may be to shared memory.
 pub const SHARES: u8 = 16;
+/// Only those can race.
+const IS_ALONE: u8 = 32;
 
 /// What decides how a thread's accesses are treated.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Situation {
     /// The program has asked for them to be ignored.
     Ignored,
-    /// They cannot race: see [`super::registry::Registry::is_solitary`].
+    /// Those to private memory cannot race: see [`super::registry::Registry::is_solitary`].
     Solitary,
     Concurrent,
 }
@@ -131,6 +133,11 @@ impl Local {
     #[inline(always)]
     pub fn is_recording(&self) -> bool {
         self.mode() & RECORDS != 0
+    }
+
+    #[inline(always)]
+    pub fn is_recording_private(&self) -> bool {
+        self.mode() & (RECORDS | IS_ALONE) == RECORDS
     }
 
     /// Whether anything wants to know of the thread's accesses.
@@ -150,7 +157,9 @@ impl Local {
     }
 
     pub fn set_situation(&self, situation: Situation) {
-        let (settings, is_concurrent) = (settings::get(), situation == Situation::Concurrent);
+        let is_alone = situation == Situation::Solitary && shared::is_any_mapped();
+        let (settings, is_concurrent) =
+            (settings::get(), situation == Situation::Concurrent || is_alone);
         let records = is_concurrent && settings.detects(AnalyserName::FastTrack);
         let streams = situation != Situation::Ignored && stream::is_on();
         let disturbs = is_concurrent && settings.noise.is_some();
@@ -158,6 +167,7 @@ impl Local {
         let bit = |is_set, bit| if is_set { bit } else { 0 };
         let mode = bit(records, RECORDS)
             | bit(streams || disturbs || filters, DIVERTS)
+            | bit(records && is_alone, IS_ALONE)
             | bit(filters, FILTERS)
             | bit(disturbs, DISTURBS);
         let before =

@@ -6,7 +6,7 @@ use crate::base::spin::{Guard, Spin};
 use crate::commons::lives::Life;
 use crate::guest::processes::roster::{self, MemberId};
 use crate::guest::processes::{slots, threads};
-use crate::guest::{report, shared};
+use crate::guest::report;
 use crate::shadow::{self, Entry, SLOT_LIMIT};
 use crate::sites::SiteId;
 use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
@@ -171,10 +171,10 @@ impl Registry {
         Some(thread)
     }
 
-    /// The only thread, if it comes after all that ever ran, cannot race: it is also before all
-    /// that will run. Its accesses need no record.
+    /// The only thread, if it comes after all that ever ran, is also before all that will run.
+    /// Its accesses to private memory need no record.
     pub fn is_solitary(&self) -> bool {
-        self.live.len() == 1 && self.all_were_joined && !shared::is_any_mapped()
+        self.live.len() == 1 && self.all_were_joined
     }
 
     /// Whether a thread besides the calling one runs, or is about to. Fibers do not count.
