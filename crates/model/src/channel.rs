@@ -27,8 +27,8 @@ pub const SIZE: usize = 1 << 30;
 /// The rest holds what the run's processes share among themselves, and starts as zeros.
 pub const FILE_SIZE: usize = 32 << 40;
 
-/// Changes with the layout below and with the encoding of messages.
-pub const VERSION: u32 = 3;
+/// Changes with the layout below, the encoding of messages, and what guests and their host say.
+const VERSION: u32 = 3;
 const MAGIC: u32 = u32::from_le_bytes(*b"unrc");
 const FIRST_RECORD: usize = 64;
 /// The records end here.

@@ -5,6 +5,7 @@ mod config;
 mod contracts;
 mod daemons;
 mod direct;
+mod doors;
 mod event_log;
 mod findings;
 mod kinds;
