@@ -1,6 +1,6 @@
 //! What a program does, as analysers see it.
 
-use crate::{Address, FunctionId, StackId, ThreadId};
+use crate::{Address, FunctionId, ProcessId, StackId, ThreadId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Event {
@@ -92,6 +92,10 @@ pub enum Target {
     Barrier(Address),
     Futex(Address),
     Thread(ThreadId),
+    /// The end of this child, or else of any.
+    Child(Option<ProcessId>),
+    /// A lock on the file that a process has open under this descriptor.
+    FileLock(ProcessId, i32),
     /// A pipe, a signal, a one-time initialisation or an annotation. The address may be made up.
     Other(Address),
 }
@@ -105,8 +109,21 @@ impl Target {
             | Self::Semaphore(address)
             | Self::Barrier(address)
             | Self::Futex(address) => Some(address),
-            Self::Thread(_) | Self::Other(_) => None,
+            Self::Thread(_) | Self::Child(_) | Self::FileLock(..) | Self::Other(_) => None,
         }
+    }
+
+    /// Changes its [`address`](Self::address), if it has one.
+    pub fn moved(mut self, change: impl FnOnce(Address) -> Address) -> Self {
+        if let Self::Lock(address, _)
+        | Self::Condition(address)
+        | Self::Semaphore(address)
+        | Self::Barrier(address)
+        | Self::Futex(address) = &mut self
+        {
+            *address = change(*address);
+        }
+        self
     }
 }
 

@@ -100,7 +100,14 @@ pub enum RawTarget {
     Barrier(RawLocation),
     Futex(RawLocation),
     Thread(ThreadId),
-    Function { name: String, arguments: Vec<u64> },
+    Function {
+        name: String,
+        arguments: Vec<u64>,
+    },
+    /// Any child, if there is no id.
+    Child(Option<ProcessId>),
+    /// With the path of the file, which is empty if it is not known.
+    FileLock(Vec<u8>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

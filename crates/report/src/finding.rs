@@ -105,6 +105,14 @@ pub enum Target {
     Thread {
         thread: ThreadId,
     },
+    Child {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        process: Option<ProcessId>,
+    },
+    FileLock {
+        #[serde(skip_serializing_if = "String::is_empty")]
+        path: String,
+    },
     Function {
         name: String,
         #[serde(serialize_with = "all_hex")]
@@ -122,6 +130,7 @@ impl Target {
             | Self::Barrier(place)
             | Self::Futex(place) => Some(place),
             Self::Thread { .. } | Self::Function { .. } => None,
+            Self::Child { .. } | Self::FileLock { .. } => None,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Tells the events of a finding: who did what, who waits for what, and who holds it.
 
 use super::wording::{self, Names, capitalised, counted};
-use crate::{Event, Finding, Stack, Target};
+use crate::{Event, Finding, Memory, Stack, Target};
 use std::collections::{HashMap, HashSet};
 use unrace_model::{Action, Address, FindingKind, LockMode, ThreadId};
 
@@ -115,7 +115,7 @@ fn awaited(names: &Names, event: &Event) -> String {
     let name = names.target(target);
     match target {
         Target::Lock { mode: LockMode::Shared, .. } => format!(" to read-lock {name}"),
-        Target::Thread { .. } => format!(" for {name} to end"),
+        Target::Thread { .. } | Target::Child { .. } => format!(" for {name} to end"),
         Target::Barrier(_) => format!(" at {name}"),
         Target::Condition(_) | Target::Semaphore(_) | Target::Futex(_) => format!(" on {name}"),
         _ => format!(" for {name}"),
@@ -223,6 +223,13 @@ impl Holders {
             return String::new();
         };
         let how = if *mode == LockMode::Shared { " for reading" } else { "" };
+        // Processes may have private locks at one address, but `fork` also leaves a parent's held.
+        let is_shared =
+            matches!(&place.location.memory, Memory::Mapping(block) if block.shared.is_some());
+        let is_near =
+            |&thread: &ThreadId| names.process_of(thread) == names.process_of(wait.thread);
+        let near: Vec<_> = threads.iter().copied().filter(is_near).collect();
+        let threads = if is_shared || near.is_empty() { threads } else { &near };
         let who = names.threads(threads);
         match threads.as_slice() {
             [only] if *only == wait.thread => format!(", which it holds itself{how}"),

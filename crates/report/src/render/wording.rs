@@ -170,6 +170,10 @@ impl<'a> Names<'a> {
             Target::Barrier(place) => with_noun(place, "barrier"),
             Target::Futex(place) => with_noun(place, "futex"),
             Target::Thread { thread } => self.thread(*thread),
+            Target::Child { process: Some(id) } => format!("process {}", id.0),
+            Target::Child { process: None } => "a child process".to_owned(),
+            Target::FileLock { path } if path.is_empty() => "a lock on a file".to_owned(),
+            Target::FileLock { path } => format!("a lock on `{path}`"),
             Target::Function { name, arguments } => format!("`{}`", call(name, arguments)),
         }
     }

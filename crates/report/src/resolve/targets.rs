@@ -50,6 +50,7 @@ fn location_of(target: &RawTarget) -> Option<&RawLocation> {
         | RawTarget::Barrier(at)
         | RawTarget::Futex(at) => Some(at),
         RawTarget::Thread(_) | RawTarget::Function { .. } => None,
+        RawTarget::Child(_) | RawTarget::FileLock(_) => None,
     }
 }
 
@@ -62,6 +63,10 @@ fn target(raw: &RawTarget, place: &mut impl FnMut(&RawLocation) -> Place) -> Tar
         RawTarget::Barrier(at) => Target::Barrier(place(at)),
         RawTarget::Futex(at) => Target::Futex(place(at)),
         RawTarget::Thread(thread) => Target::Thread { thread: *thread },
+        RawTarget::Child(process) => Target::Child { process: *process },
+        RawTarget::FileLock(path) => {
+            Target::FileLock { path: String::from_utf8_lossy(path).into() }
+        }
         RawTarget::Function { name, arguments } => {
             Target::Function { name: name.clone(), arguments: arguments.clone() }
         }

@@ -193,9 +193,10 @@ pub fn yield_processor() {
     unsafe { call(libc::SYS_sched_yield, []) };
 }
 
-/// Sleeps while `word` is `expected`, for less than a second. Works across processes.
+/// Sleeps while `word` is `expected`, but no longer than it is told. Works across processes.
 pub fn wait(word: &AtomicU32, expected: u32, nanoseconds: i64) {
-    let limit = libc::timespec { tv_sec: 0, tv_nsec: nanoseconds };
+    const SECOND: i64 = 1_000_000_000;
+    let limit = libc::timespec { tv_sec: nanoseconds / SECOND, tv_nsec: nanoseconds % SECOND };
     let (word, limit) = (word.as_ptr() as usize, &raw const limit as usize);
     // SAFETY: both pointers are live, and only read.
     unsafe { call(libc::SYS_futex, [word, libc::FUTEX_WAIT as usize, expected as usize, limit]) };

@@ -8,7 +8,7 @@ use super::{ClockCell, Part, Table};
 use crate::base::kernel;
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 pub const LIMIT: usize = 1 << 18;
 const OWNER_DIED: u32 = 1 << 30;
@@ -31,7 +31,7 @@ pub struct Life {
     generation: AtomicU32,
     /// Its process, as the roster counts them. Zero at first.
     pub member: AtomicU32,
-    process: AtomicU32,
+    pub process: AtomicU32,
     tails: AtomicU32,
     /// The thread is ending by itself, so its death says nothing of its process.
     pub is_retired: AtomicBool,
@@ -41,6 +41,8 @@ pub struct Life {
     own_list: List,
     /// The page of shared memory in whose shadow the thread may hold a claim.
     pub working_on: AtomicUsize,
+    /// Goes up whenever the thread begins or ends a wait.
+    pub turns: AtomicU64,
     /// What it knew when it last dealt with other processes.
     pub mirror: ClockCell,
 }
@@ -72,8 +74,11 @@ impl Token {
     pub const DEAD: Self = Self(u64::MAX);
 
     pub fn is_alive(self) -> bool {
-        let life = at(self.0 as u32 as usize / 2);
-        life.is_alive() && life.token() == self
+        self.cell().is_alive() && self.cell().token() == self
+    }
+
+    pub fn cell(self) -> &'static Life {
+        at(self.0 as u32 as usize / 2)
     }
 }
 

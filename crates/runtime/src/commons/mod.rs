@@ -38,6 +38,7 @@ pub enum Part {
     OrderSearches,
     LostHolds,
     Holders,
+    Waits,
 }
 
 const PART_SIZE: usize = 32 << 30;

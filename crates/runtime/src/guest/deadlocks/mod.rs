@@ -1,7 +1,7 @@
 //! Orders of locks, misuse of them, and real hangs. The analysers are in `unrace_detect`; these
 //! modules bring them only what they need, so that a lock costs little more than without them.
 
-mod hang;
+mod hangs;
 pub mod holders;
 pub mod lock_order;
 pub mod lost_holds;
@@ -10,6 +10,9 @@ mod proc_files;
 mod stacks;
 pub mod waiting;
 pub mod watchdog;
+
+pub use hangs::timers;
+pub use proc_files::path_of_file;
 
 /// # Safety
 /// Only in the child of a `fork`, before it uses these modules.
@@ -20,5 +23,6 @@ pub unsafe fn restart_after_fork() {
         lost_holds::restart_after_fork();
         holders::restart_after_fork();
     }
+    proc_files::restart_after_fork();
     watchdog::restart_after_fork();
 }

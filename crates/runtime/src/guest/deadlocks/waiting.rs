@@ -1,21 +1,28 @@
 //! Says what a thread waits for, where the watchdog can see it.
 
-use super::{misuse, watchdog};
+use super::{hangs, misuse, watchdog};
+use crate::base::kernel;
 use crate::base::spin::Spin;
 use crate::guest::caller::Caller;
 use crate::guest::thread::{self, Thread, local};
-use crate::guest::{settings, startup, stream, unwind};
+use crate::guest::{processes, settings, shared, startup, stream, unwind};
 use alloc::vec::Vec;
-use unrace_model::{Event, LockMode, Operation, StackId, Target, ThreadId};
+use core::ffi::c_int;
+use core::sync::atomic::Ordering::{Relaxed, Release};
+use unrace_model::{Address, Event, LockMode, Operation, ProcessId, StackId, Target, ThreadId};
 
-#[derive(Clone)]
+/// Objects are given by their places.
+#[derive(Clone, PartialEq)]
 pub struct Wait {
     pub thread: ThreadId,
     pub stack: StackId,
     /// Absent if time will end that part of the wait.
     pub target: Option<Target>,
     /// What a wait on a condition needs before it can return.
-    pub mutex: Option<usize>,
+    pub mutex: Option<Address>,
+    /// Where the waiter's process has those two.
+    pub own_target: Option<Address>,
+    pub own_mutex: Option<Address>,
     /// A lock knows its writer, but not all of its readers.
     pub read_holds: Vec<Event>,
 }
@@ -26,7 +33,7 @@ pub struct Waiting(Spin<Notice>);
 struct Notice {
     /// On the waiter's stack.
     wait: *const Wait,
-    /// Never the same for two waits of one thread.
+    /// As other processes see it in the thread's life. Never the same for two of its waits.
     serial: u64,
 }
 
@@ -47,7 +54,9 @@ impl Waiting {
 
     fn replace(&self, wait: *const Wait) -> *const Wait {
         let mut notice = self.0.lock();
-        notice.serial += 1;
+        let turns = &processes::life().turns;
+        notice.serial = turns.load(Relaxed) + 1;
+        turns.store(notice.serial, Release);
         core::mem::replace(&mut notice.wait, wait)
     }
 }
@@ -57,15 +66,34 @@ pub fn wait_for<R>(caller: Caller, target: Target, real: impl FnOnce() -> R) -> 
     wait(caller, Some(target), None, real)
 }
 
-/// As [`wait_for`], with the fields of [`Wait`].
+/// As [`wait_for`], for the end of this child or else of any.
+pub fn wait_for_child<R>(caller: Caller, child: Option<u32>, real: impl FnOnce() -> R) -> R {
+    announce(caller, Some(Target::Child(child.map(ProcessId))), None, real)
+}
+
+/// As [`wait_for`], for a lock on an open file.
+pub fn wait_for_file<R>(caller: Caller, file: c_int, real: impl FnOnce() -> R) -> R {
+    announce(caller, Some(Target::FileLock(ProcessId(kernel::process_id()), file)), None, real)
+}
+
+/// As [`wait_for`], with the fields of [`Wait`] as this process's addresses.
 pub fn wait<R>(
     caller: Caller,
     target: Option<Target>,
     mutex: Option<usize>,
     real: impl FnOnce() -> R,
 ) -> R {
-    if !startup::is_done() || settings::get().lets_hang {
-        target.into_iter().for_each(|target| stream::tell(caller, || Operation::Block(target)));
+    target.into_iter().for_each(|target| stream::tell(caller, || Operation::Block(target)));
+    announce(caller, target, mutex, real)
+}
+
+fn announce<R>(
+    caller: Caller,
+    target: Option<Target>,
+    mutex: Option<usize>,
+    real: impl FnOnce() -> R,
+) -> R {
+    if !startup::is_done() || settings::get().lets_hang || local().in_vfork.get() {
         return real();
     }
     let own = core::cell::Cell::new(None);
@@ -75,14 +103,22 @@ pub fn wait<R>(
         local()
             .waiting
             .replace(unsafe { &*own.as_ptr() }.as_ref().map_or(core::ptr::null(), |wait| wait));
-        watchdog::wake();
+        call_attention(target);
     });
     unwind::finally(real, || {
         thread::enter(|_| {
             local().waiting.replace(core::ptr::null());
             drop(own.take());
+            hangs::end_if_condemned();
         });
     })
+}
+
+/// A wait for a child can hang only with another process, whose watchdog is enough.
+fn call_attention(target: Option<Target>) {
+    if !(matches!(target, Some(Target::Child(_))) && hangs::state_only_thread()) {
+        watchdog::wake();
+    }
 }
 
 fn describe(
@@ -92,24 +128,29 @@ fn describe(
     mutex: Option<usize>,
 ) -> Wait {
     misuse::drop_lost_holds(thread);
-    if let Some(target) = target {
-        stream::emit(thread, caller, || Operation::Block(target));
-    }
+    let (own_target, own_mutex) = (target.and_then(Target::address), mutex.map(stream::address));
+    let mut place = |address: usize| stream::address(shared::place(thread, address));
+    let target = target.map(|target| target.moved(|address| place(address.0 as usize)));
+    let mutex = mutex.map(place);
     let held = thread.held.all().iter();
     let reads = held.filter(|held| held.mode == LockMode::Shared && !held.may_be_another_threads);
-    let read_holds = reads.map(|held| held.taking(thread.id));
+    let read_holds = reads.map(|held| held.taking(thread.id)).collect();
     let stack = StackId(thread.point_of_call(caller, true).0);
-    Wait { thread: thread.id, stack, target, mutex, read_holds: read_holds.collect() }
+    Wait { thread: thread.id, stack, target, mutex, own_target, own_mutex, read_holds }
 }
 
 /// A thread that runs a signal handler or a callback is not waiting. If that jumps out, it never is again.
 pub fn while_interrupted(handler: impl FnOnce()) {
-    let interrupted = thread::enter(|_| local().waiting.replace(core::ptr::null()));
+    let interrupted = thread::enter(|_| {
+        hangs::end_if_condemned();
+        local().waiting.replace(core::ptr::null())
+    });
     handler();
     if let Some(wait) = interrupted.filter(|wait| !wait.is_null()) {
         thread::enter(|_| {
             local().waiting.replace(wait);
-            watchdog::wake();
+            // SAFETY: the interrupted call is further up this stack.
+            call_attention(unsafe { (*wait).target });
         });
     }
 }

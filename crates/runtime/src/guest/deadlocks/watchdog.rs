@@ -4,7 +4,7 @@
 //! of it, so it can start at any moment, even inside `malloc`, and never keeps the process alive. In
 //! return it must call nothing there that has state, nor [`thread::enter`].
 
-use super::hang::Observer;
+use super::hangs::Observer;
 use super::{lock_order, stacks};
 use crate::base::kernel::{self, PAGE};
 use crate::base::spin::wait_until;
@@ -15,10 +15,10 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, fence};
 use core::time::Duration;
 
-const TICK: Duration = Duration::from_millis(100);
-const IDLE_TICKS: u32 = 10;
+pub(super) const TICK: Duration = Duration::from_millis(100);
+const LEAVES_AFTER: Duration = Duration::from_secs(1);
 /// Each of its jobs rests this many times as long as it took.
-const REST: u32 = 100;
+pub(super) const REST: u32 = 100;
 const STACK_SIZE: usize = 1 << 20;
 
 const ABSENT: u32 = 0;
@@ -113,11 +113,12 @@ extern "C" fn watch() {
 }
 
 fn keep_watch() {
-    let (mut observer, mut idle) = (Observer::default(), 0);
+    let (mut observer, mut last_busy) = (Observer::default(), kernel::now());
     let [mut next_look, mut next_search] = [Duration::ZERO; 2];
     loop {
-        let left = deadline().map_or(TICK, |deadline| deadline.saturating_sub(kernel::now()));
-        kernel::wait(&STATE, RUNNING, left.min(TICK).as_nanos() as i64);
+        let tick = if lock_order::has_unsearched_orders() { TICK } else { observer.pause() };
+        let left = deadline().map_or(tick, |deadline| deadline.saturating_sub(kernel::now()));
+        kernel::wait(&STATE, RUNNING, left.min(tick).as_nanos() as i64);
         if STATE.load(SeqCst) != RUNNING {
             return;
         }
@@ -128,11 +129,13 @@ fn keep_watch() {
             stacks::send_all();
         }
         when_rested(&mut next_look, || observer.look());
+        observer.judge();
         if lock_order::has_unsearched_orders() {
             when_rested(&mut next_search, lock_order::search);
         }
-        idle = if has_work() { 0 } else { idle + 1 };
-        if idle >= IDLE_TICKS && may_leave() {
+        if has_work() {
+            last_busy = kernel::now();
+        } else if kernel::now() - last_busy >= LEAVES_AFTER && may_leave() {
             return;
         }
     }

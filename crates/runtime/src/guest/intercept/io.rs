@@ -247,7 +247,8 @@ intercept! { |real, caller|
             descriptors::with_file_lock(file, sync::release);
             return real();
         }
-        on_success(real(), || descriptors::with_file_lock(file, sync::acquire))
+        let result = if operation & libc::LOCK_NB == 0 { crate::guest::deadlocks::waiting::wait_for_file(caller, file, real) } else { real() };
+        on_success(result, || descriptors::with_file_lock(file, sync::acquire))
     }
 
     fn socketpair(domain: c_int, kind: c_int, protocol: c_int, ends: *const [c_int; 2]) -> c_int {

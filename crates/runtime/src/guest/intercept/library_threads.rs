@@ -33,6 +33,7 @@ unsafe fn expect_for(event: *const sigevent) {
 
 intercept! { |real, caller|
     fn timer_create(clock: c_int, event: *const sigevent, timer: usize) -> c_int {
+        crate::guest::deadlocks::timers::count_new();
         // SAFETY: the library is about to read it too.
         unsafe { expect_for(event) };
         real()

@@ -3,14 +3,15 @@
 use super::intercept;
 use super::real::real_function;
 use crate::guest::caller::{Caller, assembly_function};
+use crate::guest::deadlocks::waiting;
 use crate::guest::processes::{ends, starts};
 use crate::guest::sync::{self, Topic};
 use crate::guest::{report, thread};
 use crate::sites::Deed;
 use core::ffi::{c_int, c_void};
 
-pub fn awaiting_shell(real: impl FnOnce() -> c_int) -> c_int {
-    let status = real();
+pub fn awaiting_shell(caller: Caller, real: impl FnOnce() -> c_int) -> c_int {
+    let status = waiting::wait_for_child(caller, None, real);
     thread::enter(ends::waited_for_shell);
     status
 }
@@ -45,7 +46,7 @@ intercept! { |real, caller|
     fn system(command: usize) -> c_int {
         report::note_launch(None, command);
         sync::release(Topic::Outside.address());
-        awaiting_shell(real)
+        awaiting_shell(caller, real)
     }
 
     fn popen(command: usize, mode: usize) -> usize {

@@ -115,7 +115,7 @@ intercept! { |real, caller|
 
     fn pclose(stream: Stream) -> c_int {
         stream.closing();
-        awaiting_shell(real)
+        awaiting_shell(caller, real)
     }
 
     fn fflush | fflush_unlocked (stream: Stream) -> c_int {

@@ -112,6 +112,7 @@ fn from_target(target: Target) -> (Object, u64, u32) {
         Target::Futex(at) => (Object::FUTEX, at.0, 0),
         Target::Thread(thread) => (Object::THREAD, 0, thread.0),
         Target::Other(at) => (Object::OTHER, at.0, 0),
+        Target::Child(_) | Target::FileLock(..) => (Object::OTHER, 0, 0),
     }
 }
 

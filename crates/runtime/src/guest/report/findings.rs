@@ -2,6 +2,7 @@
 
 use super::{OUTBOX, describe, event_log, figures, races, report_gap};
 use crate::base::kernel;
+use crate::guest::deadlocks::path_of_file;
 use crate::guest::{functions, modules, noise};
 use crate::sites::{self, Node, SiteId};
 use alloc::{collections::BTreeMap, string::String, vec::Vec};
@@ -142,6 +143,8 @@ pub(super) fn raw_target(target: Target) -> Option<RawTarget> {
         Target::Barrier(address) => RawTarget::Barrier(location(address)),
         Target::Futex(address) => RawTarget::Futex(location(address)),
         Target::Thread(thread) => RawTarget::Thread(thread),
+        Target::Child(process) => RawTarget::Child(process),
+        Target::FileLock(process, file) => RawTarget::FileLock(path_of_file(process.0, file)),
         Target::Other(_) => return None,
     })
 }
