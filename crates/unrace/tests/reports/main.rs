@@ -8,6 +8,7 @@ mod direct;
 mod doors;
 mod event_log;
 mod findings;
+mod kills;
 mod kinds;
 mod named;
 mod narrowing;
