@@ -74,19 +74,18 @@ int main(int argc, char **argv) {
         int size = (stretch - started % stretch - 1) % at_once + 1;
         int gate = start_wave(ledger, size, program);
         started += size;
-        if (started % stretch == 0) {
-            while (atomic_load_explicit(&ledger->finished, memory_order_relaxed) < started)
-                sched_yield();
+        int is_checkpoint = started % stretch == 0;
+        while ((ignores || is_checkpoint) &&
+               atomic_load_explicit(&ledger->finished, memory_order_relaxed) < started)
+            sched_yield();
+        if (is_checkpoint)
             checkpoint();
-        }
         close(gate);
-        // With SIGCHLD ignored, this fails once no child is left.
-        if (ignores)
-            require(wait(NULL) < 0, "no child to wait for");
-        else
-            while (size--)
-                wait_for_success(-1);
+        while (!ignores && size--)
+            wait_for_success(-1);
     }
+    // With SIGCHLD ignored, this fails once no child is left.
+    require(wait(NULL) < 0, "no child to wait for");
     pthread_mutex_lock(&ledger->lock);
     uint64_t checksum = mix_bytes(0, ledger->lines, sizeof ledger->lines);
     pthread_mutex_unlock(&ledger->lock);

@@ -191,6 +191,38 @@ CORRECT(children_are_ignored)
     read_note();
 }
 
+static void read_after_own_children(void)
+{
+    start_child(fixed ? write_note : nothing);
+    await_step(1);
+    while (wait(NULL) > 0)
+        continue;
+    read_note();
+}
+
+RACE(running_out_of_children_says_nothing_of_siblings, "note")
+{
+    pid_t reader = start_child(read_after_own_children);
+    reap(start_child(fixed ? nothing : write_note));
+    reach_step(1);
+    reap(reader);
+}
+
+CORRECT(act_as_heir)
+{
+    if (fcntl(BOARD_FILE, F_GETFD) >= 0)
+        CHECK(wait(NULL) < 0), act(read_note, 0);
+}
+
+CORRECT(ignored_children_pass_to_the_next_program)
+{
+    lend_board();
+    signal(SIGCHLD, SIG_IGN);
+    start_child(write_note);
+    execl("./program", "./program", "act_as_heir", NULL);
+    CHECK(false);
+}
+
 CORRECT(more_zombies_than_are_told_apart)
 {
     enum { CHILDREN = 300 };

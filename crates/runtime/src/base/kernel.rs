@@ -145,6 +145,14 @@ pub fn process_id() -> u32 {
     unsafe { call(libc::SYS_getpid, []) as u32 }
 }
 
+pub fn adopts_orphans() -> bool {
+    let mut is_subreaper = 0_i32;
+    let answer = (&raw mut is_subreaper).expose_provenance();
+    // SAFETY: the kernel fills it in.
+    unsafe { call(libc::SYS_prctl, [libc::PR_GET_CHILD_SUBREAPER as usize, answer]) };
+    is_subreaper != 0 || process_id() == 1
+}
+
 pub fn parent_id() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { call(libc::SYS_getppid, []) as u32 }

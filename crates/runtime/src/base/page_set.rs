@@ -8,8 +8,10 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Pages are looked at in groups, and a group that never held one is skipped whole.
 const GROUP: usize = 512 * PAGE;
+/// So is a stretch of groups. Each process has its own flags for these, which say nothing of shared places.
+const STRETCH: usize = 512 * GROUP;
 
-/// A flag for each page, then one for each group, in one of the tables of [`layout`].
+/// A flag for each page, each group and each stretch, in one of the tables of [`layout`].
 /// All positions are indices, as [`layout::indices`] gives them.
 #[derive(Clone, Copy)]
 pub struct PageSet(pub usize);
@@ -18,6 +20,7 @@ impl PageSet {
     #[inline(always)]
     pub fn insert(self, index: usize) {
         if !self.contains(index) {
+            self.stretch(index).store(true, Relaxed);
             self.group(index).store(true, Relaxed);
             self.page(index).store(true, Relaxed);
         }
@@ -40,7 +43,8 @@ impl PageSet {
         let mut index = range.start;
         while index < range.end {
             if !self.group(index).load(Relaxed) {
-                index = next(index, GROUP);
+                let is_bare = !layout::is_shared(index) && !self.stretch(index).load(Relaxed);
+                index = if is_bare { next(index, STRETCH) } else { next(index, GROUP) };
             } else if !self.contains(index) {
                 index = next(index, PAGE);
             } else {
@@ -84,5 +88,12 @@ impl PageSet {
     fn group(self, index: usize) -> &'static AtomicBool {
         // SAFETY: inside this set's table.
         unsafe { layout::at(self.0 + INDEX_SPACE / PAGE + index % INDEX_SPACE / GROUP) }
+    }
+
+    #[inline(always)]
+    fn stretch(self, index: usize) -> &'static AtomicBool {
+        let first = self.0 + INDEX_SPACE / PAGE + INDEX_SPACE / GROUP;
+        // SAFETY: inside this set's table.
+        unsafe { layout::at(first + index % INDEX_SPACE / STRETCH) }
     }
 }

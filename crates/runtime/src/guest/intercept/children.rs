@@ -39,7 +39,7 @@ fn wait_for_child(
 /// Where `SIGCHLD` is ignored, or another thread has waited, this is how the end shows.
 fn noting_no_child(result: c_int) -> c_int {
     if result < 0 && *errno() == libc::ECHILD {
-        thread::enter(ends::follow_all_ended);
+        thread::enter(ends::found_no_child);
     }
     result
 }

@@ -42,6 +42,18 @@ pub fn waited_for_shell(thread: &mut Thread) {
     follow(thread, Roster::unclaimed);
 }
 
+/// A wait has found no child, so any of them may have been seen to end.
+pub fn found_no_child(thread: &mut Thread) {
+    if kernel::adopts_orphans() {
+        return follow_all_ended(thread);
+    }
+    follow(thread, |roster| {
+        let mut clock = roster.unclaimed();
+        clock.join(&roster::own_member().children.get());
+        clock
+    });
+}
+
 /// Some process has ended, and it is not known which.
 pub fn follow_all_ended(thread: &mut Thread) {
     follow(thread, Roster::ended);

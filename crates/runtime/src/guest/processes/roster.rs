@@ -41,6 +41,8 @@ pub struct Member {
     id: AtomicU64,
     state: AtomicU32,
     process: AtomicU32,
+    /// The process that was its parent at first. Zero if that is in another namespace.
+    parent: AtomicU32,
     /// The life that was last seen alive.
     witness: AtomicU32,
     /// An unwatched process started it, and may wait for it.
@@ -51,6 +53,8 @@ pub struct Member {
     pub is_claimed: AtomicBool,
     /// What its threads that are gone knew. In the end, all that it did and knew.
     pub clock: ClockCell,
+    /// All that the children of its process that have ended did and knew.
+    pub children: ClockCell,
 }
 
 fn shared() -> &'static Shared {
@@ -153,11 +157,13 @@ impl Roster {
         let serial = shared().enlisted.fetch_add(1, Relaxed) + 1;
         member.id.store(u64::from(serial) << 32 | index as u64, Relaxed);
         member.process.store(kernel::process_id(), Relaxed);
+        member.parent.store(kernel::parent_id(), Relaxed);
         member.witness.store(life().index() as u32, Relaxed);
         for flag in [&member.is_indirect, &member.may_have_successor, &member.is_claimed] {
             flag.store(false, Relaxed);
         }
         member.clock.clear();
+        member.children.clear();
         member.state.store(LIVE, Release);
         OWN.store(member.id().0, Relaxed);
         life().member.store(own().number(), Release);
@@ -230,7 +236,11 @@ impl Roster {
         member.clock.add(&clock);
         let clock = member.clock.get();
         shared().ended.add(&clock);
-        if member.is_indirect.load(Relaxed) {
+        let is_parent = |other: &&Member| other.process() == member.parent.load(Relaxed);
+        // One that has ended may have a successor to come.
+        let parent = self.members().filter(is_parent).max_by_key(|parent| parent.id());
+        parent.inspect(|parent| parent.children.add(&clock));
+        if member.is_indirect.load(Relaxed) || member.parent.load(Relaxed) == 0 {
             shared().unclaimed.add(&clock);
         }
         slots::free(self, member.id());

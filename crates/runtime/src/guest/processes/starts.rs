@@ -145,7 +145,10 @@ pub fn begin() -> Beginning {
         ticket.serial.store(0, Release);
     }
     let predecessor = roster.late(process).filter(|late| !late.is_claimed.swap(true, Relaxed));
-    predecessor.inspect(|late| past.join(&late.clock.get()));
+    if let Some(late) = predecessor {
+        past.join(&late.clock.get());
+        roster::own_member().children.add(&late.children.get());
+    }
     let needs_outside = is_indirect;
     if needs_outside {
         past.join(&roster.ended());
