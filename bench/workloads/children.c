@@ -4,7 +4,6 @@
 //     children TOTAL AT_ONCE fork|exec wait|ignore
 #define _GNU_SOURCE
 #include "team.h"
-#include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 
@@ -77,7 +76,7 @@ int main(int argc, char **argv) {
         int is_checkpoint = started % stretch == 0;
         while ((ignores || is_checkpoint) &&
                atomic_load_explicit(&ledger->finished, memory_order_relaxed) < started)
-            sched_yield();
+            usleep(20);
         if (is_checkpoint)
             checkpoint();
         close(gate);

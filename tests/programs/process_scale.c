@@ -114,7 +114,8 @@ RACE(many_children_that_nobody_waits_for, "")
     signal(SIGCHLD, SIG_IGN);
     for (int index = 0; index < LIFETIME; index++) {
         start_child(add_and_step);
-        await_step(index / 8 * 8);
+        while (__atomic_load_n(&board->step, __ATOMIC_RELAXED) < index - 16)
+            usleep(100);
     }
     await_step(1 + LIFETIME);
     inherit(LIFETIME);

@@ -19,6 +19,8 @@ pub static HEAP: Heap = Heap::new(layout::TAIL_HEAP, HEAP_SIZE);
 pub const SHARED_HEAP: commons::heap::Heap =
     commons::heap::Heap { start: layout::TAIL_HEAP + HEAP_SIZE, size: HEAP_SIZE };
 const HEAP_SIZE: usize = layout::TABLE_SIZE / 2;
+/// About as many as a thread keeps in recent tails of one length, for shared memory.
+const RECENT_ITEMS: usize = 64 * RECENT_TAILS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Item {
@@ -139,7 +141,11 @@ pub fn share(recent: &[AtomicU32], word: Word, items: &[Item]) -> Tail {
     let hash = items
         .iter()
         .fold(0, |hash, item| scramble(hash ^ item.entry.0).wrapping_add(item.site.0.into()));
-    let cell = &recent[(scramble(hash) >> (64 - RECENT_TAILS.ilog2())) as usize];
+    // Long tails get fewer cells. Each process that nobody waits for may add an item, and the cells
+    // of shared memory outlive their threads.
+    let cells = if word.is_shared() { (RECENT_ITEMS / items.len()).max(2) } else { RECENT_TAILS };
+    let index = (scramble(hash) >> (64 - RECENT_TAILS.ilog2())) as usize;
+    let cell = &recent[index & ((1 << cells.ilog2()) - 1)];
     let mut tail = Tail(cell.load(Relaxed));
     if !tail.holds(items) {
         let old = core::mem::replace(&mut tail, Tail::create(items, word.is_shared()));
