@@ -12,7 +12,7 @@ static struct ledger {
 
 static volatile long *heirloom;
 
-// Resident memory and page tables.
+// Private memory and page tables.
 static long kib_of(pid_t process)
 {
     char line[200];
@@ -21,22 +21,22 @@ static long kib_of(pid_t process)
     FILE *status = fopen(line, "r");
     CHECK(status);
     while (fgets(line, sizeof line, status))
-        if (sscanf(line, "VmHWM: %ld", &kib) == 1 || sscanf(line, "VmPTE: %ld", &kib) == 1)
+        if (sscanf(line, "RssAnon: %ld", &kib) == 1 || sscanf(line, "VmPTE: %ld", &kib) == 1)
             total += kib;
     fclose(status);
     return total;
 }
 
-// Of this process, `unrace run` and the run's shared file, most of which neither has mapped.
-static void expect_run_below(long megabytes)
+// The run's shared file is counted by its blocks, because no process need have them mapped.
+static void expect_shared_below(long megabytes)
 {
     struct stat file;
     const char *path = getenv("UNRACE_CHANNEL");
     CHECK(path && !stat(path, &file) && file.st_blocks > 0);
-    long used = (file.st_blocks / 2 + kib_of(getpid()) + kib_of(getppid())) >> 10;
-    printf("peak memory of the run: %ld MiB, %ld shared\n", used, file.st_blocks >> 11);
+    long shared = file.st_blocks >> 11, own = kib_of(getpid()) >> 10, reporter = kib_of(getppid()) >> 10;
+    printf("peak memory: %ld MiB shared, %ld in the parent, %ld in unrace\n", shared, own, reporter);
     fflush(stdout);
-    CHECK(used < megabytes);
+    CHECK(shared < megabytes && own < 16 && reporter < 96);
 }
 
 static void open_ledger(void)
@@ -74,13 +74,13 @@ static void found_family(volatile long *place)
     await_step(1);
 }
 
-static void inherit(long children)
+static void inherit(long children, long megabytes)
 {
     pthread_mutex_lock(&ledger->lock);
     CHECK(ledger->total == children);
     CHECK(*heirloom == 42); // HERE
     pthread_mutex_unlock(&ledger->lock);
-    expect_run_below(128);
+    expect_shared_below(megabytes);
 }
 
 __attribute__((constructor)) static void serve_after_exec(int count, char **arguments)
@@ -99,7 +99,7 @@ RACE(many_children_in_a_row, "")
     found_family(map_shared(PAGE));
     for (int index = 0; index < LIFETIME; index++)
         reap(start_child(index % 10 ? add_to_ledger : add_after_exec));
-    inherit(LIFETIME);
+    inherit(LIFETIME, 16);
 }
 
 static void add_and_step(void)
@@ -118,7 +118,8 @@ RACE(many_children_that_nobody_waits_for, "")
             usleep(100);
     }
     await_step(1 + LIFETIME);
-    inherit(LIFETIME);
+    // Each keeps a place in the clocks, as a detached thread does.
+    inherit(LIFETIME, 160);
 }
 
 static void add_with_all_others(void)
@@ -126,7 +127,7 @@ static void add_with_all_others(void)
     add_to_ledger();
     pthread_barrier_wait(&ledger->barrier);
     add_to_ledger();
-    CHECK(kib_of(getpid()) < 32 << 10);
+    CHECK(kib_of(getpid()) < 16 << 10);
 }
 
 RACE(many_children_at_once, "")
@@ -144,7 +145,7 @@ RACE(many_children_at_once, "")
         for (int index = 0; index < AT_ONCE; index++)
             reap(children[index]);
     }
-    inherit(2 * WAVES * AT_ONCE);
+    inherit(2 * WAVES * AT_ONCE, 16);
 }
 
 RACE(untouched_terabyte, "")
@@ -161,5 +162,5 @@ RACE(untouched_terabyte, "")
         CHECK(!munmap(view, size));
     }
     heirloom = (long *)((char *)map_file(file, size, 0) + size) - 1;
-    inherit(100);
+    inherit(100, 16);
 }
