@@ -160,3 +160,17 @@ fn memory_is_shared_with_a_child_that_was_let_in() {
     let racy = project.run(&words("-- ./launch map data racer clear exec ./launch map data count"));
     racy.expect_status(66).expect_text("data race");
 }
+
+#[test]
+fn a_hang_between_processes_ends_them_all() {
+    let project = project();
+    // The output ends only when the sleeper, which is no part of the hang, is gone too.
+    for (script, lines) in
+        [("exec ./launch sleeper tangle", 0), ("./launch sleeper tangle | cat; ./launch say", 1)]
+    {
+        let outcome = project.run(&["--", "sh", "-c", script]);
+        assert_eq!(outcome.expect_status(66).stdout.lines().count(), lines);
+        assert_eq!(list(&outcome.findings()[0]["processes"]).len(), 2, "{}", outcome.stderr);
+        assert!(outcome.reasons().is_empty(), "{}", outcome.stderr);
+    }
+}

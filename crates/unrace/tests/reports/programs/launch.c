@@ -53,6 +53,21 @@ static void hang(void)
     pthread_mutex_lock(&lock);
 }
 
+// The child waits for a lock whose holder waits for the child.
+static void tangle(void)
+{
+    pthread_mutex_t *lock = mmap(0, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+    pthread_mutex_init(lock, &attributes);
+    pthread_mutex_lock(lock);
+    pid_t child = fork();
+    if (!child)
+        pthread_mutex_lock(lock);
+    waitpid(child, 0, 0);
+}
+
 int main(int count, char **words)
 {
     char byte;
@@ -76,6 +91,7 @@ int main(int count, char **words)
         else STEP("count") ++*counter;
         else STEP("racer") { if (!fork()) return ++*counter, 0; }
         else STEP("system") { if (system(*++word) < 0) abort(); }
+        else STEP("tangle") tangle();
         else STEP("exec") execv(word[1], word + 1), abort();
         else abort();
     }
