@@ -36,16 +36,28 @@ impl Semaphore {
     }
 
     pub fn post(&mut self, thread: &mut ThreadClock) {
+        self.post_units(thread, 1);
+    }
+
+    pub fn post_units(&mut self, thread: &mut ThreadClock, units: u32) {
+        // Only waits that were never told can have left so many.
+        if self.posted.checked_add(units).is_none() {
+            self.initial_left = 0;
+            self.claim(self.posted);
+        }
         if self.unclaimed.len() < DISTINCT_POSTS {
             self.unclaimed.push_back(Posts { count: 0, clock: VectorClock::new() });
         }
         if let Some(posts) = self.unclaimed.back_mut() {
-            // The real post fails long before that.
-            let added = u32::from(self.posted < u32::MAX);
-            (posts.count, self.posted) = (posts.count + added, self.posted + added);
+            (posts.count, self.posted) = (posts.count + units, self.posted + units);
             posts.clock.join(thread.known());
         }
         thread.tick();
+    }
+
+    /// Comes before every later wait, and adds nothing to the count.
+    pub fn post_to_all(&mut self, thread: &mut ThreadClock) {
+        self.claimed.release(thread);
     }
 
     pub fn wait(&mut self, thread: &mut ThreadClock) {

@@ -188,7 +188,7 @@ pub fn time_of_thread() -> core::time::Duration {
     time_of(libc::CLOCK_THREAD_CPUTIME_ID)
 }
 
-fn time_of(clock: libc::clockid_t) -> core::time::Duration {
+pub fn time_of(clock: libc::clockid_t) -> core::time::Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     let arguments = [clock as usize, (&raw mut time).expose_provenance()];
     // SAFETY: the kernel fills `time`.
@@ -223,6 +223,12 @@ pub fn status_of(file: c_int) -> Option<libc::stat> {
         (call(libc::SYS_fstat, [file as usize, status.as_mut_ptr() as usize]) == 0)
             .then(|| status.assume_init())
     }
+}
+
+/// Never waits. Returns whether it could ask.
+pub fn poll_at_once(files: &mut [libc::pollfd]) -> bool {
+    // SAFETY: the kernel writes within `files`.
+    unsafe { call(libc::SYS_poll, [files.as_mut_ptr().expose_provenance(), files.len(), 0]) >= 0 }
 }
 
 /// Whether a range can be read without a fault.

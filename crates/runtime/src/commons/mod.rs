@@ -39,6 +39,12 @@ pub enum Part {
     LostHolds,
     Holders,
     Waits,
+    Notes,
+    Outside,
+    Descriptions,
+    Semaphores,
+    FileLocks,
+    Pipes,
 }
 
 const PART_SIZE: usize = 32 << 30;

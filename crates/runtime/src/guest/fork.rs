@@ -73,6 +73,7 @@ pub unsafe fn after(result: isize) {
 
 fn prepare() {
     thread::enter(sync::locks::bequeath_locks);
+    sync::descriptions::copying_all();
     local().idle.set(core::ptr::null_mut());
     forget((REGISTRY.lock(), report::OUTBOX.lock(), MODULES.lock()));
     forget((REGIONS.lock(), sync::POLLED.lock(), portable::FOREIGN.lock()));

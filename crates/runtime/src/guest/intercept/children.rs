@@ -4,6 +4,7 @@ use super::{errno, intercept};
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::waiting;
 use crate::guest::processes::ends;
+use crate::guest::sync::signals::{self, Arrival};
 use crate::guest::thread;
 use core::ffi::c_int;
 use libc::siginfo_t;
@@ -19,7 +20,7 @@ fn blocking(caller: Caller, wanted: c_int, options: c_int, real: impl FnOnce() -
 }
 
 /// `real` waits, and leaves the status where it is told to.
-fn wait_for_child(
+pub fn wait_for_child(
     caller: Caller,
     (wanted, status, options): (c_int, *mut c_int, c_int),
     real: impl FnOnce(*mut c_int) -> c_int,
@@ -27,13 +28,44 @@ fn wait_for_child(
     let mut own = 0;
     let status = if status.is_null() { &raw mut own } else { status };
     let child = blocking(caller, wanted, options, || real(status));
-    // SAFETY: the kernel has just stored it.
-    let has_ended =
-        |status: *mut c_int| unsafe { libc::WIFEXITED(*status) || libc::WIFSIGNALED(*status) };
-    if child > 0 && has_ended(status) {
-        thread::enter(|thread| ends::waited_for(thread, child as u32, true));
+    if child > 0 {
+        // SAFETY: the kernel has just stored it.
+        let (code, status) = match unsafe { *status } {
+            status if libc::WIFSIGNALED(status) => (libc::CLD_KILLED, libc::WTERMSIG(status)),
+            status if libc::WIFSTOPPED(status) => (libc::CLD_STOPPED, libc::WSTOPSIG(status)),
+            status if libc::WIFCONTINUED(status) => (libc::CLD_CONTINUED, libc::SIGCONT),
+            status => (libc::CLD_EXITED, libc::WEXITSTATUS(status)),
+        };
+        saw_change(Arrival { signal: libc::SIGCHLD, code, process: child as u32, status }, true);
     }
     noting_no_child(child)
+}
+
+/// As [`wait_for_child`], for `waitid`.
+pub fn wait_for_information(
+    caller: Caller,
+    (kind, id): (c_int, c_int),
+    (information, options): (*mut siginfo_t, c_int),
+    real: impl FnOnce(*mut siginfo_t) -> c_int,
+) -> c_int {
+    let mut own = core::mem::MaybeUninit::zeroed();
+    let information = if information.is_null() { own.as_mut_ptr() } else { information };
+    let wanted = if kind == libc::P_PID as c_int { id } else { ANY };
+    let result = blocking(caller, wanted, options, || real(information));
+    // SAFETY: the kernel has just filled it in.
+    let change = (result == 0).then(|| Arrival::of(unsafe { &*information }));
+    if let Some(change) = change.filter(|change| change.process != 0) {
+        saw_change(change, options & libc::WNOWAIT == 0);
+    }
+    noting_no_child(result)
+}
+
+fn saw_change(change: Arrival, is_reaped: bool) {
+    thread::enter(|thread| {
+        if signals::child_changed(thread, change) {
+            ends::waited_for(thread, change.process, is_reaped);
+        }
+    });
 }
 
 /// Where `SIGCHLD` is ignored, or another thread has waited, this is how the end shows.
@@ -66,19 +98,7 @@ intercept! { |real, caller|
     }
 
     fn waitid(kind: c_int, id: u32, information: *mut siginfo_t, options: c_int) -> c_int {
-        // SAFETY: zeros are valid information, and the rest is the program's call.
-        let (result, child, code) = unsafe {
-            let mut own = core::mem::zeroed();
-            let information = if information.is_null() { &raw mut own } else { information };
-            let wanted = if kind == libc::P_PID as c_int { id as c_int } else { ANY };
-            match blocking(caller, wanted, options, || self::real(kind, id, information, options)) {
-                0 => (0, (*information).si_pid(), (*information).si_code),
-                failed => (failed, 0, 0),
-            }
-        };
-        if child > 0 && matches!(code, libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED) {
-            thread::enter(|thread| ends::waited_for(thread, child as u32, options & libc::WNOWAIT == 0));
-        }
-        noting_no_child(result)
+        // SAFETY: the program's call, with room for the information.
+        wait_for_information(caller, (kind, id as c_int), (information, options), |information| unsafe { self::real(kind, id, information, options) })
     }
 }

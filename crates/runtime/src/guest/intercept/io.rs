@@ -1,13 +1,15 @@
 //! Descriptors: their buffers are accesses, and a read comes after the write that it got.
 
+use super::results::filling;
 use super::{errno, intercept, on_success};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
-use crate::guest::sync;
-use crate::guest::sync::descriptors::{self, received, sending};
+use crate::guest::processes::starts;
+use crate::guest::sync::descriptions;
+use crate::guest::sync::descriptors::{self, Destination, Heard, Sent, received, sending};
 use crate::guest::thread::local;
-use core::ffi::{c_int, c_uint};
+use core::ffi::{c_int, c_short, c_uint};
 use libc::{epoll_event, iovec, msghdr, pollfd};
 
 type Access = fn(Caller, usize, usize);
@@ -38,6 +40,21 @@ impl Buffers {
     }
 
     /// Only for valid buffers.
+    fn size(self) -> usize {
+        match self {
+            Self::One(_, size) => size,
+            // SAFETY: the list is valid.
+            Self::Many(parts, count) => (0..count)
+                .map(|index| unsafe { parts.add(index).read() }.iov_len)
+                .fold(0, usize::saturating_add),
+            Self::Message(header) => {
+                // SAFETY: the header is valid.
+                unsafe { Self::Many((*header).msg_iov, (*header).msg_iovlen) }.size()
+            }
+        }
+    }
+
+    /// Only for valid buffers.
     fn access(self, caller: Caller, access: Access, mut size: usize) {
         match self {
             Self::One(start, room) => access(caller, start, size.min(room)),
@@ -59,42 +76,135 @@ impl Buffers {
 }
 
 pub fn receive(caller: Caller, file: c_int, buffers: Buffers, result: isize) -> isize {
+    receive_with_flags(caller, file, buffers, 0, result)
+}
+
+/// The flags are those of `recv`.
+pub fn receive_with_flags(
+    caller: Caller,
+    file: c_int,
+    buffers: Buffers,
+    flags: c_int,
+    result: isize,
+) -> isize {
     if let Ok(size) = usize::try_from(result) {
-        received(file);
+        received(
+            file,
+            match buffers {
+                Buffers::One(_, 0) => Heard::Data,
+                _ if size == 0 => Heard::End,
+                _ if flags & (libc::MSG_PEEK | libc::MSG_OOB) != 0 => Heard::Readiness,
+                Buffers::One(start, _) => Heard::Bytes(size, start),
+                _ => Heard::Bytes(size, 0),
+            },
+        );
         buffers.access(caller, memory::write, size);
     }
     noting_lost_peer(file, result)
 }
 
+/// After a call that has taken `count` things, which the program does not get as bytes.
+pub fn took(file: c_int, count: isize) -> isize {
+    if count >= 0 {
+        received(file, if count == 0 { Heard::End } else { Heard::Data });
+    }
+    noting_lost_peer(file, count)
+}
+
 /// These errors come after the other end was closed.
-fn noting_lost_peer(file: c_int, result: isize) -> isize {
-    if result < 0 && matches!(*errno(), libc::EPIPE | libc::ECONNRESET) {
-        received(file);
+pub fn has_lost_peer() -> bool {
+    matches!(*errno(), libc::EPIPE | libc::ECONNRESET)
+}
+
+pub fn noting_lost_peer(file: c_int, result: isize) -> isize {
+    if result < 0 && has_lost_peer() {
+        received(file, Heard::End);
     }
     result
 }
 
-fn transmit(caller: Caller, file: c_int, buffers: Buffers, real: impl FnOnce() -> isize) -> isize {
-    about_to_send(caller, file, buffers);
-    noting_lost_peer(file, real())
+pub fn transmit(
+    caller: Caller,
+    file: c_int,
+    buffers: Buffers,
+    real: impl FnOnce() -> isize,
+) -> isize {
+    transmit_to(caller, file, buffers, Destination::Peer, real)
+}
+
+pub fn transmit_to(
+    caller: Caller,
+    file: c_int,
+    buffers: Buffers,
+    destination: Destination,
+    real: impl FnOnce() -> isize,
+) -> isize {
+    let (size, result) = (about_to_send(caller, file, buffers, destination), real());
+    if size.is_some_and(|size| size != result as usize) {
+        descriptors::sent_less(file);
+    }
+    noting_lost_peer(file, result)
 }
 
 /// The reader may reuse the buffer as soon as it has the data, so the read comes before the release.
-/// How much will be sent is not known by then.
-pub fn about_to_send(caller: Caller, file: c_int, buffers: Buffers) {
+/// How much will be sent is not known by then. Returns how much is offered, if that is known.
+pub fn about_to_send(
+    caller: Caller,
+    file: c_int,
+    buffers: Buffers,
+    destination: Destination,
+) -> Option<usize> {
     /// A pipe or socket takes only a part of a large buffer at a time.
     const CHECKED: usize = 1 << 20;
+    let mut size = if let Buffers::One(_, size) = buffers { Some(size) } else { None };
     if local().is_watching() && buffers.is_valid() {
         buffers.access(caller, memory::read, CHECKED);
+        size = Some(buffers.size());
     }
-    sending(file);
+    descriptors::about_to_send(file, Sent { size, destination });
+    size
 }
 
 /// Data that the kernel moves from one descriptor to another.
-fn forward(caller: Caller, from: c_int, to: c_int, real: impl FnOnce() -> isize) -> isize {
-    received(from);
+fn forward(from: c_int, to: c_int, real: impl FnOnce() -> isize) -> isize {
+    received(from, Heard::Data);
     sending(to);
-    receive(caller, from, Buffers::One(0, 0), real())
+    noting_lost_peer(to, took(from, real()))
+}
+
+/// Round a call that makes `new` a copy of `old`, and closes what it was.
+pub fn replace(old: c_int, new: c_int, real: impl FnOnce() -> c_int) -> c_int {
+    if old != new {
+        descriptors::closing(new);
+    }
+    copied(old, real())
+}
+
+pub fn copied(old: c_int, new: c_int) -> c_int {
+    descriptions::copied(old, new);
+    new
+}
+
+pub fn closing_range(first: c_uint, last: c_uint, flags: c_uint) {
+    if flags & libc::CLOSE_RANGE_CLOEXEC == 0 {
+        descriptors::closing_range(first, last);
+    }
+}
+
+fn piped(caller: Caller, ends: *mut [c_int; 2], real: impl FnOnce() -> c_int) -> c_int {
+    let before = starts::count();
+    on_success(filling(caller, ends, real()), || {
+        // SAFETY: the kernel has just stored both ends.
+        descriptors::made_pipe(unsafe { ends.read() }[0], before)
+    })
+}
+
+/// `epoll` has the same bits as `poll`.
+fn heard_in(events: c_short) -> Heard {
+    match events & (libc::POLLHUP | libc::POLLRDHUP | libc::POLLERR) {
+        0 => Heard::Readiness,
+        _ => Heard::End,
+    }
 }
 
 fn after_polling(files: *const pollfd, count: usize, ready: c_int) -> c_int {
@@ -102,7 +212,7 @@ fn after_polling(files: *const pollfd, count: usize, ready: c_int) -> c_int {
         // SAFETY: the kernel has just filled the list in.
         let file = unsafe { files.add(index).read() };
         if file.revents & !libc::POLLOUT != 0 {
-            received(file.fd);
+            received(file.fd, heard_in(file.revents));
         }
     }
     ready
@@ -112,7 +222,7 @@ fn after_selecting(count: c_int, readable: *const u8, ready: c_int) -> c_int {
     for file in (0..count).filter(|_| ready > 0 && !readable.is_null()) {
         // SAFETY: the kernel has just filled the set in.
         if unsafe { readable.add(file as usize / 8).read() } >> (file % 8) & 1 != 0 {
-            received(file);
+            received(file, Heard::Readiness);
         }
     }
     ready
@@ -121,7 +231,8 @@ fn after_selecting(count: c_int, readable: *const u8, ready: c_int) -> c_int {
 fn after_epoll(events: *const epoll_event, ready: c_int) -> c_int {
     for index in 0..ready.max(0) as usize {
         // SAFETY: the kernel has just filled this many in.
-        descriptors::woken(unsafe { events.add(index).read_unaligned() }.u64);
+        let event = unsafe { events.add(index).read_unaligned() };
+        descriptors::woken(event.u64, heard_in(event.events as c_short));
     }
     ready
 }
@@ -131,20 +242,12 @@ intercept! { |real, caller|
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
-    fn pread | pread64 | recv | __read_chk | mq_receive (file: c_int, buffer: usize, room: usize, fourth: usize) -> isize {
+    fn pread | pread64 | __read_chk | mq_receive (file: c_int, buffer: usize, room: usize, fourth: usize) -> isize {
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
-    fn mq_timedreceive | __recv_chk | __pread_chk | __pread64_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
+    fn mq_timedreceive | __pread_chk | __pread64_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
         receive(caller, file, Buffers::One(buffer, room), real())
-    }
-
-    fn recvfrom(file: c_int, buffer: usize, room: usize, flags: c_int, sender: usize, sender_size: usize) -> isize {
-        receive(caller, file, Buffers::One(buffer, room), real())
-    }
-
-    fn __recvfrom_chk(file: c_int, buffer: usize, size: usize, room: usize, flags: c_int, sender: usize, sender_size: usize) -> isize {
-        receive(caller, file, Buffers::One(buffer, size), real())
     }
 
     fn readv(file: c_int, parts: *const iovec, count: c_int) -> isize {
@@ -159,31 +262,11 @@ intercept! { |real, caller|
         receive(caller, file, Buffers::Many(parts, count as usize), real())
     }
 
-    fn recvmsg(file: c_int, header: *const msghdr, flags: c_int) -> isize {
-        receive(caller, file, Buffers::Message(header), real())
-    }
-
-    fn recvmmsg(file: c_int, headers: usize, count: c_uint, flags: c_int, limit: usize) -> c_int {
-        receive(caller, file, Buffers::One(0, 0), real() as isize) as c_int
-    }
-
-    fn accept(file: c_int, peer: usize, peer_size: usize) -> c_int {
-        receive(caller, file, Buffers::One(0, 0), real() as isize) as c_int
-    }
-
-    fn accept4(file: c_int, peer: usize, peer_size: usize, flags: c_int) -> c_int {
-        receive(caller, file, Buffers::One(0, 0), real() as isize) as c_int
-    }
-
     fn write(file: c_int, buffer: usize, size: usize) -> isize {
         transmit(caller, file, Buffers::One(buffer, size), real)
     }
 
-    fn pwrite | pwrite64 | send (file: c_int, buffer: usize, size: usize, fourth: usize) -> isize {
-        transmit(caller, file, Buffers::One(buffer, size), real)
-    }
-
-    fn sendto(file: c_int, buffer: usize, size: usize, flags: c_int, receiver: usize, receiver_size: c_uint) -> isize {
+    fn pwrite | pwrite64 (file: c_int, buffer: usize, size: usize, fourth: usize) -> isize {
         transmit(caller, file, Buffers::One(buffer, size), real)
     }
 
@@ -199,71 +282,69 @@ intercept! { |real, caller|
         transmit(caller, file, Buffers::Many(parts, count as usize), real)
     }
 
-    fn sendmsg(file: c_int, header: *const msghdr, flags: c_int) -> isize {
-        transmit(caller, file, Buffers::Message(header), real)
-    }
-
     fn sendfile | sendfile64 (to: c_int, from: c_int, offset: usize, size: usize) -> isize {
-        forward(caller, from, to, real)
+        forward(from, to, real)
     }
 
     fn splice | copy_file_range (from: c_int, from_offset: usize, to: c_int, to_offset: usize, size: usize, flags: c_uint) -> isize {
-        forward(caller, from, to, real)
+        forward(from, to, real)
     }
 
-    fn sendmmsg(file: c_int, headers: usize, count: c_uint, flags: c_int) -> c_int {
-        sending(file);
-        real()
+    fn tee(from: c_int, to: c_int, size: usize, flags: c_uint) -> isize {
+        forward(from, to, real)
     }
 
-    fn connect(file: c_int, peer: usize, peer_size: c_uint) -> c_int {
-        sending(file);
-        real()
+    fn pipe(ends: *mut [c_int; 2]) -> c_int {
+        piped(caller, ends, real)
     }
 
-    fn shutdown(file: c_int, how: c_int) -> c_int {
-        sending(file);
-        real()
+    fn pipe2(ends: *mut [c_int; 2], flags: c_int) -> c_int {
+        piped(caller, ends, real)
     }
 
-    fn close(file: c_int) -> c_int {
+    fn close | mq_close (file: c_int) -> c_int {
         descriptors::closing(file);
         real()
     }
 
-    fn dup2(old: c_int, new: c_int) -> c_int {
-        descriptors::closing(new);
+    fn close_range(first: c_uint, last: c_uint, flags: c_uint) -> c_int {
+        closing_range(first, last, flags);
         real()
+    }
+
+    fn closefrom(first: c_int) {
+        closing_range(first.max(0) as c_uint, c_uint::MAX, 0);
+        real()
+    }
+
+    fn closedir(folder: *mut libc::DIR) -> c_int {
+        if !folder.is_null() {
+            // SAFETY: the program has passed it as an open folder.
+            descriptors::closing(unsafe { libc::dirfd(folder) });
+        }
+        real()
+    }
+
+    fn dup(old: c_int) -> c_int {
+        copied(old, real())
+    }
+
+    fn dup2(old: c_int, new: c_int) -> c_int {
+        replace(old, new, real)
     }
 
     fn dup3(old: c_int, new: c_int, flags: c_int) -> c_int {
-        descriptors::closing(new);
-        real()
-    }
-
-    // Unlike the locks of `fcntl`, it also keeps the threads of one process apart.
-    fn flock(file: c_int, operation: c_int) -> c_int {
-        if operation & libc::LOCK_UN != 0 {
-            descriptors::with_file_lock(file, sync::release);
-            return real();
-        }
-        let result = if operation & libc::LOCK_NB == 0 { crate::guest::deadlocks::waiting::wait_for_file(caller, file, real) } else { real() };
-        on_success(result, || descriptors::with_file_lock(file, sync::acquire))
-    }
-
-    fn socketpair(domain: c_int, kind: c_int, protocol: c_int, ends: *const [c_int; 2]) -> c_int {
-        // SAFETY: the kernel has just stored both ends.
-        on_success(real(), || descriptors::paired(unsafe { ends.read() }))
+        replace(old, new, real)
     }
 
     fn eventfd(count: c_uint, flags: c_int) -> c_int {
         let file = real();
-        descriptors::set_counter(file, true);
+        descriptions::made_counter(file);
         file
     }
 
     fn eventfd_read(file: c_int, count: usize) -> c_int {
-        on_success(real(), || received(file))
+        on_success(real(), || received(file, Heard::Data))
     }
 
     fn eventfd_write(file: c_int, count: u64) -> c_int {

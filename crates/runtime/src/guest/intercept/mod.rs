@@ -1,13 +1,15 @@
 //! The C library's functions, defined again in the executable so that every call comes here first.
 //!
 //! Only functions of glibc 2.34 are defined, so that a configure probe never finds one that the
-//! library lacks. All are weak: a program's own `malloc` or `strdup` wins.
+//! library lacks; `pidfd_send_signal` is the exception. All are weak: a program's own `malloc` or `strdup` wins.
 
 mod callbacks;
 mod cancellation;
 mod children;
 mod conditions;
 mod exceptions;
+mod file_locks;
+mod files;
 mod formatting;
 mod heap;
 mod io;
@@ -23,9 +25,11 @@ mod real;
 mod results;
 mod semaphores;
 mod signals;
+mod sockets;
 mod streams;
 mod strings;
 mod system_calls;
+mod system_v;
 mod threads;
 
 pub use callbacks::dlopen;

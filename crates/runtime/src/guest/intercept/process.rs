@@ -50,6 +50,7 @@ pub fn install_exit_handler() {
         fn fcloseall() -> c_int;
     }
     extern "C" fn last(_: usize) {
+        super::streams::flushing_all();
         if let Some(status) = report::finish() {
             // SAFETY: what `exit` is about to do. Unlike `fflush`, it waits for no blocked reader.
             unsafe { fcloseall() };

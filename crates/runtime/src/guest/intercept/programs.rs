@@ -2,10 +2,10 @@
 
 use super::intercept;
 use super::real::real_function;
+use super::streams::Stream;
 use crate::guest::caller::{Caller, assembly_function};
 use crate::guest::deadlocks::waiting;
 use crate::guest::processes::{ends, starts};
-use crate::guest::sync::{self, Topic};
 use crate::guest::{report, thread};
 use crate::sites::Deed;
 use core::ffi::{c_int, c_void};
@@ -45,14 +45,13 @@ intercept! { |real, caller|
 
     fn system(command: usize) -> c_int {
         report::note_launch(None, command);
-        sync::release(Topic::Outside.address());
+        starts::starting_shell();
         awaiting_shell(caller, real)
     }
 
-    fn popen(command: usize, mode: usize) -> usize {
+    fn popen(command: usize, mode: usize) -> Stream {
         report::note_launch(None, command);
-        sync::release(Topic::Outside.address());
-        real()
+        Stream::piping_to_shell(real)
     }
 }
 

@@ -5,7 +5,7 @@ use super::{intercept, on_success};
 use crate::guest::caller::Caller;
 use crate::guest::memory::{read, write};
 use core::ffi::{c_int, c_uint};
-use libc::{stat as Status, time_t, timespec, timeval, tm};
+use libc::{time_t, timespec, timeval, tm};
 
 /// Nothing for a null pointer.
 pub fn stored<T>(caller: Caller, value: *mut T) -> *mut T {
@@ -15,7 +15,7 @@ pub fn stored<T>(caller: Caller, value: *mut T) -> *mut T {
     value
 }
 
-fn filling<T>(caller: Caller, value: *mut T, result: c_int) -> c_int {
+pub fn filling<T>(caller: Caller, value: *mut T, result: c_int) -> c_int {
     on_success(result, || _ = stored(caller, value))
 }
 
@@ -90,22 +90,6 @@ intercept! { |real, caller|
         let length = real();
         write(caller, buffer, if length == 0 { 0 } else { length + 1 });
         length
-    }
-
-    fn stat | stat64 | lstat | lstat64 (path: usize, status: *mut Status) -> c_int {
-        filling(caller, status, on_success(real(), || read_string(caller, path)))
-    }
-
-    fn fstat | fstat64 (file: c_int, status: *mut Status) -> c_int {
-        filling(caller, status, real())
-    }
-
-    fn pipe(ends: *mut [c_int; 2]) -> c_int {
-        filling(caller, ends, real())
-    }
-
-    fn pipe2(ends: *mut [c_int; 2], flags: c_int) -> c_int {
-        filling(caller, ends, real())
     }
 
     fn readlink(path: usize, buffer: usize, room: usize) -> isize {

@@ -1,14 +1,15 @@
-//! Semaphores, barriers, and System V's semaphores and queues.
+//! POSIX semaphores and barriers.
 
-use super::{c_string, intercept, on_success};
+use super::{c_string, files, intercept, on_success};
 use crate::base::kernel::PAGE;
 use crate::guest::caller::Caller;
 use crate::guest::deadlocks::waiting;
 use crate::guest::shared::{Object, mappings};
+use crate::guest::sync::locks;
+use crate::guest::sync::names::Path;
 use crate::guest::sync::waits::{self, with_semaphore};
-use crate::guest::sync::{self, Topic, locks};
 use crate::guest::{memory, stream, thread};
-use core::ffi::{c_int, c_long, c_uint};
+use core::ffi::{c_int, c_uint};
 use unrace_detect::sync::Semaphore;
 use unrace_model::{Operation, Target};
 
@@ -31,12 +32,7 @@ fn count_of(semaphore: usize) -> u32 {
     count as u32
 }
 
-fn exchanging<R>(id: c_int, real: impl FnOnce() -> R) -> R {
-    sync::release(Topic::SystemV(id).address());
-    let result = real();
-    sync::acquire(Topic::SystemV(id).address());
-    result
-}
+const SEMAPHORES: &[u8] = b"/dev/shm/sem.";
 
 intercept! { |real, caller|
     fn sem_init(semaphore: usize, is_shared: c_int, count: c_uint) -> c_int {
@@ -44,13 +40,17 @@ intercept! { |real, caller|
     }
 
     fn sem_open(name: usize, flags: c_int, mode: c_uint, count: c_uint) -> usize {
-        let semaphore = real();
+        let semaphore = files::opening(Path::under(SEMAPHORES, name), flags, real);
         if semaphore != 0 && thread::enter(|_| mappings::count_opens(semaphore, 1)) == Some(false) {
             // SAFETY: the library has just accepted the name.
             let object = || Some((Object::of_semaphore(semaphore, unsafe { c_string(name) }), 0));
             memory::mapped(caller, semaphore, PAGE, object);
         }
         semaphore
+    }
+
+    fn sem_unlink(name: usize) -> c_int {
+        files::removing(Path::under(SEMAPHORES, name), real)
     }
 
     fn sem_close(semaphore: usize) -> c_int {
@@ -105,27 +105,6 @@ intercept! { |real, caller|
         stream::tell(caller, || Operation::Release(target));
         let result = waits::pass_barrier(barrier, || waiting::wait_for(caller, target, real));
         stream::tell(caller, || Operation::Acquire(target));
-        result
-    }
-
-    fn semop(id: c_int, operations: usize, count: usize) -> c_int {
-        exchanging(id, real)
-    }
-
-    fn semtimedop(id: c_int, operations: usize, count: usize, limit: usize) -> c_int {
-        exchanging(id, real)
-    }
-
-    fn msgsnd(id: c_int, message: usize, size: usize, flags: c_int) -> c_int {
-        sync::release(Topic::SystemV(id).address());
-        real()
-    }
-
-    fn msgrcv(id: c_int, message: usize, size: usize, kind: c_long, flags: c_int) -> isize {
-        let result = real();
-        if result >= 0 {
-            sync::acquire(Topic::SystemV(id).address());
-        }
         result
     }
 }

@@ -2,13 +2,14 @@
 //! call that sent its signal. One that arrives while the runtime is at work is blocked and sent
 //! again, so the kernel delivers it properly a moment later.
 
-use super::{errno, intercept, on_success};
+use super::{errno, intercept};
 use crate::base::kernel;
 use crate::guest::deadlocks::waiting;
 use crate::guest::entry::annotations;
-use crate::guest::sync::descriptors::Family;
+use crate::guest::processes::{departures, ends};
+use crate::guest::sync::signals::{self, Arrival};
 use crate::guest::sync::{self, Topic};
-use crate::guest::thread::{calls, local};
+use crate::guest::thread::{self, calls, local};
 use core::ffi::{c_int, c_uint};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -74,7 +75,7 @@ extern "C" fn on_signal(signal: c_int, information: &mut siginfo_t, context: &mu
     let handler = HANDLERS[signal as usize].load(Acquire) & !WANTS_INFORMATION;
     // What the interrupted code has asked us to ignore does not go for the handler.
     let [accesses, sync] = annotations::ignore_nothing();
-    received(signal);
+    signals::received(Arrival::of(information));
     // SAFETY: the program's handler.
     let run = || unsafe { call_handler(handler, signal, information, context) };
     calls::with_next_frame_saved(|| waiting::while_interrupted(run));
@@ -146,18 +147,50 @@ fn own_handler() -> usize {
     on_signal as *const () as usize
 }
 
-fn sending(signal: c_int) {
+/// To `target`, as `kill` takes it, or else to this process.
+pub fn send(target: Option<c_int>, signal: c_int, real: impl FnOnce() -> c_int) -> c_int {
     if signal != 0 {
-        sync::release(Topic::Signal(signal).address());
-        // A `signalfd` looks like an event counter that we have not seen made.
-        sync::release(Topic::AnyOf(Family::EventCounters).address());
+        signals::sending(target, signal);
     }
+    let result = real();
+    let may_be_own = |target| target <= 0 || target as u32 == departures::own_process();
+    match target {
+        Some(target) if result < 0 && *errno() == libc::ESRCH => {
+            thread::enter(|thread| match target {
+                // Only a thread of it is gone.
+                1.. if kernel::process_exists(target as u32) => {}
+                1.. => departures::follow(thread, target as u32),
+                _ => ends::follow_all_ended(thread),
+            });
+        }
+        _ if signals::is_stop(signal) && target.is_none_or(may_be_own) => signals::continued(),
+        _ => {}
+    }
+    result
 }
 
-fn received(signal: c_int) -> c_int {
+/// To the process of a `pidfd`, or with flags perhaps to its group.
+pub fn send_through(
+    file: c_int,
+    signal: c_int,
+    flags: c_uint,
+    real: impl FnOnce() -> c_int,
+) -> c_int {
+    let process = thread::enter(|_| signals::process_of(file)).flatten().filter(|_| flags == 0);
+    send(Some(process.unwrap_or(-1)), signal, real)
+}
+
+/// `real` waits for a signal, and describes it where it is told to.
+pub fn wait_for_signal(
+    information: *mut siginfo_t,
+    real: impl FnOnce(*mut siginfo_t) -> c_int,
+) -> c_int {
+    let mut own = core::mem::MaybeUninit::uninit();
+    let information = if information.is_null() { own.as_mut_ptr() } else { information };
+    let signal = real(information);
     if signal > 0 {
-        sync::acquire(Topic::Signal(signal).address());
-        sync::acquire(Topic::Timers.address());
+        // SAFETY: the kernel has just filled it in.
+        signals::received(Arrival::of(unsafe { &*information }));
     }
     signal
 }
@@ -175,7 +208,7 @@ fn set_action(
     let previous = stored.load(Acquire);
     let new = new.map(|mut action| {
         if ![SIG_DFL, SIG_IGN].contains(&action.sa_sigaction) {
-            sending(signal);
+            sync::release(Topic::Handler(signal).address());
             let flag = if action.sa_flags & libc::SA_SIGINFO == 0 { 0 } else { WANTS_INFORMATION };
             stored.store(action.sa_sigaction | flag, Release);
             action.sa_sigaction = own_handler();
@@ -225,19 +258,42 @@ intercept! { |real, caller|
         set_handler(number, real)
     }
 
-    fn kill | killpg | pthread_kill (target: usize, signal: c_int) -> c_int {
-        sending(signal);
-        real()
+    fn kill(target: c_int, signal: c_int) -> c_int {
+        send(Some(target), signal, real)
+    }
+
+    fn killpg(group: c_int, signal: c_int) -> c_int {
+        send(Some(group.wrapping_neg()), signal, real)
     }
 
     fn tgkill(process: c_int, thread: c_int, signal: c_int) -> c_int {
-        sending(signal);
-        real()
+        send(Some(process), signal, real)
     }
 
-    fn sigqueue | pthread_sigqueue (target: usize, signal: c_int, value: usize) -> c_int {
-        sending(signal);
-        real()
+    fn sigqueue(process: c_int, signal: c_int, value: usize) -> c_int {
+        send(Some(process), signal, real)
+    }
+
+    fn pthread_kill(thread: usize, signal: c_int) -> c_int {
+        send(None, signal, real)
+    }
+
+    fn pthread_sigqueue(thread: usize, signal: c_int, value: usize) -> c_int {
+        send(None, signal, real)
+    }
+
+    // Any other signal stays with the thread.
+    fn raise(signal: c_int) -> c_int {
+        if signals::is_stop(signal) { send(None, signal, real) } else { real() }
+    }
+
+    // Works without the library's own, which came with glibc 2.36.
+    fn pidfd_send_signal(file: c_int, signal: c_int, information: usize, flags: c_uint) -> c_int {
+        use crate::guest::intercept::system_calls::syscall::real;
+        let (number, flags) = (libc::SYS_pidfd_send_signal, flags as usize);
+        // SAFETY: the program's call.
+        let real = || unsafe { real(number, file as usize, signal as usize, information, flags, 0, 0) } as c_int;
+        send_through(file, signal, flags as c_uint, real)
     }
 
     fn alarm(seconds: c_uint) -> c_uint {
@@ -250,18 +306,29 @@ intercept! { |real, caller|
         real()
     }
 
-    fn sigwait(set: usize, signal: *const c_int) -> c_int {
-        on_success(real(), || {
-            // SAFETY: the library has just stored it.
-            received(unsafe { signal.read() });
-        })
+    // As the library does it, but with a look at the sender.
+    fn sigwait(set: usize, signal: *mut c_int) -> c_int {
+        loop {
+            // SAFETY: the program's call.
+            match wait_for_signal(core::ptr::null_mut(), |own| unsafe { sigwaitinfo::real(set, own) }) {
+                ..0 if *errno() == libc::EINTR => {}
+                ..0 => return *errno(),
+                number => {
+                    // SAFETY: the library would store it too.
+                    unsafe { signal.write(number) };
+                    return 0;
+                }
+            }
+        }
     }
 
-    fn sigwaitinfo(set: usize, information: usize) -> c_int {
-        received(real())
+    fn sigwaitinfo(set: usize, information: *mut siginfo_t) -> c_int {
+        // SAFETY: the program's call, with room for the information.
+        wait_for_signal(information, |information| unsafe { self::real(set, information) })
     }
 
-    fn sigtimedwait(set: usize, information: usize, limit: usize) -> c_int {
-        received(real())
+    fn sigtimedwait(set: usize, information: *mut siginfo_t, limit: usize) -> c_int {
+        // SAFETY: as above.
+        wait_for_signal(information, |information| unsafe { self::real(set, information, limit) })
     }
 }

@@ -2,12 +2,14 @@
 //! them orders threads as `write` and `read` do. The lock of a stream orders nothing, or a `printf`
 //! added to look for a race would hide it.
 
-use super::intercept;
 use super::programs::awaiting_shell;
 use super::strings::{read_string, size_of_string};
+use super::{files, intercept};
 use crate::guest::caller::Caller;
 use crate::guest::memory::{read, write};
-use crate::guest::sync::{self, Topic, descriptors};
+use crate::guest::processes::starts;
+use crate::guest::sync;
+use crate::guest::sync::descriptors::{self, Heard};
 use core::ffi::c_int;
 
 /// The start of glibc's `FILE`, which its headers' inline functions make part of the ABI.
@@ -21,9 +23,18 @@ struct File {
     write_position: usize,
     /// Never past the position, unless the stream is fully buffered.
     write_end: usize,
-    others: [usize; 7],
+    others: [usize; 6],
+    /// In the list of all open streams.
+    next: Stream,
     descriptor: c_int,
+    more: [usize; 9],
+    /// Positive if the stream is for wide characters, which have another buffer.
+    orientation: c_int,
 }
+
+const AT_END: c_int = 0x10;
+const HAS_FAILED: c_int = 0x20;
+const IS_WRITING: c_int = 0x800;
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
@@ -41,6 +52,9 @@ macro_rules! field {
 unsafe extern "C" {
     static mut stdin: Stream;
     static mut stdout: Stream;
+    fn _IO_iter_begin() -> Stream;
+    fn _IO_list_lock();
+    fn _IO_list_unlock();
 }
 
 impl Stream {
@@ -63,7 +77,8 @@ impl Stream {
     }
 
     fn flushing(self) {
-        if field!(self, write_position) > field!(self, write_start) {
+        let may_hold_wide = field!(self, orientation) > 0 && field!(self, flags) & IS_WRITING != 0;
+        if field!(self, write_position) > field!(self, write_start) || may_hold_wide {
             self.putting(ANY_SIZE);
         }
     }
@@ -73,14 +88,52 @@ impl Stream {
         descriptors::closing(field!(self, descriptor));
     }
 
+    /// Round `popen`.
+    pub fn piping_to_shell(real: impl FnOnce() -> Self) -> Self {
+        let before = starts::count();
+        starts::starting_shell();
+        let stream = real();
+        if !stream.0.is_null() {
+            descriptors::made_pipe(field!(stream, descriptor), before);
+        }
+        stream
+    }
+
     /// Round a read of up to `size` bytes.
     pub fn getting<R>(self, size: usize, real: impl FnOnce() -> R) -> R {
         let buffered = field!(self, read_end).saturating_sub(field!(self, read_position));
         let result = real();
         if size > buffered && sync::may_order() {
-            descriptors::received(field!(self, descriptor));
+            let has_ended = field!(self, flags) & AT_END != 0
+                || (field!(self, flags) & HAS_FAILED != 0 && super::io::has_lost_peer());
+            descriptors::received(
+                field!(self, descriptor),
+                if has_ended { Heard::End } else { Heard::Data },
+            );
         }
         result
+    }
+
+    /// After a call that writes, and has returned `result`.
+    fn noting_lost_peer<R>(self, result: R) -> R {
+        if field!(self, flags) & HAS_FAILED != 0 && super::io::has_lost_peer() {
+            descriptors::received(field!(self, descriptor), Heard::End);
+        }
+        result
+    }
+}
+
+/// Before `fflush(NULL)`, or the same at `exit`.
+pub fn flushing_all() {
+    if sync::may_order() {
+        // SAFETY: the library is about to take this lock too, which keeps the streams open.
+        unsafe {
+            _IO_list_lock();
+            let open = |stream: Stream| (!stream.0.is_null()).then_some(stream);
+            let streams = core::iter::successors(open(_IO_iter_begin()), |it| open((*it.0).next));
+            streams.for_each(Stream::flushing);
+            _IO_list_unlock();
+        }
     }
 }
 
@@ -105,7 +158,12 @@ fn got_delimited(caller: Caller, line: *const usize, length: isize) -> isize {
 intercept! { |real, caller|
     fn fopen | fopen64 (path: usize, mode: usize) -> usize {
         read_string(caller, path);
-        real()
+        files::opening_stream(path, mode, real)
+    }
+
+    fn freopen | freopen64 (path: usize, mode: usize, stream: Stream) -> usize {
+        stream.closing();
+        files::opening_stream(path, mode, real)
     }
 
     fn fclose(stream: Stream) -> c_int {
@@ -119,11 +177,12 @@ intercept! { |real, caller|
     }
 
     fn fflush | fflush_unlocked (stream: Stream) -> c_int {
-        match stream.0.is_null() {
-            true => sync::release(Topic::AllStreams.address()),
-            false => stream.flushing(),
+        if stream.0.is_null() {
+            flushing_all();
+            return real();
         }
-        real()
+        stream.flushing();
+        stream.noting_lost_peer(real())
     }
 
     fn puts(string: usize) -> c_int {
@@ -135,16 +194,17 @@ intercept! { |real, caller|
     fn fputs | fputs_unlocked (string: usize, stream: Stream) -> c_int {
         read_string(caller, string);
         stream.putting(size_of_string(string));
-        real()
+        stream.noting_lost_peer(real())
     }
 
     fn fwrite | fwrite_unlocked (buffer: usize, size: usize, count: usize, stream: Stream) -> usize {
         let total = size.wrapping_mul(count);
-        if total > 0 {
-            read(caller, buffer, total);
-            stream.putting(total);
+        if total == 0 {
+            return real();
         }
-        real()
+        read(caller, buffer, total);
+        stream.putting(total);
+        stream.noting_lost_peer(real())
     }
 
     fn fputc | putc | fputc_unlocked | putc_unlocked (byte: c_int, stream: Stream) -> c_int {

@@ -1,37 +1,140 @@
 //! System calls that bypass their own functions: through `syscall`, or between the hooks of
 //! `<sanitizer/linux_syscall_hooks.h>`.
 
-use super::intercept;
-use super::io::{Buffers, about_to_send, receive};
-use crate::guest::caller::{assembly_function, entry_points};
+use super::io::{self, Buffers, about_to_send, receive};
+use super::{children, errno, file_locks, files, intercept, mappings, signals, system_v};
+use crate::guest::caller::{Caller, assembly_function, entry_points};
 use crate::guest::deadlocks::{waiting, watchdog};
-use crate::guest::sync::descriptors;
+use crate::guest::processes::{self, starts};
+use crate::guest::sync::descriptors::{self, Destination};
+use crate::guest::sync::futexes;
+use crate::guest::sync::names::Path;
+use crate::guest::thread::{self, registry};
 use crate::guest::{fork, stream};
-use core::ffi::{c_int, c_long};
+use core::ffi::{c_int, c_long, c_uint};
+use core::sync::atomic::Ordering::Relaxed;
 use unrace_model::Target;
 
-fn is_futex_wait(operation: c_int) -> bool {
-    matches!(operation & libc::FUTEX_CMD_MASK, libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET)
+fn futex(caller: Caller, arguments: [usize; 6], real: impl FnOnce() -> isize) -> isize {
+    let [futex, operation, _, limit, other, _] = arguments;
+    let result = match operation as c_int & libc::FUTEX_CMD_MASK {
+        libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET if limit == 0 => {
+            waiting::wait_for(caller, Target::Futex(stream::address(futex)), real)
+        }
+        libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET | libc::FUTEX_UNLOCK_PI => {
+            futexes::waking(futex);
+            return real();
+        }
+        libc::FUTEX_WAKE_OP
+        | libc::FUTEX_REQUEUE
+        | libc::FUTEX_CMP_REQUEUE
+        | libc::FUTEX_CMP_REQUEUE_PI => {
+            [futex, other].into_iter().for_each(futexes::waking);
+            return real();
+        }
+        _ => real(),
+    };
+    // The second is a wake that came before the wait could begin.
+    if result == 0 || (result < 0 && *errno() == libc::EAGAIN) {
+        futexes::woken(futex);
+    }
+    result
+}
+
+/// The end of the last thread is that of the process.
+fn retire_thread() {
+    thread::enter(|_| {
+        if registry::lock().has_other_thread() {
+            processes::life().is_retired.store(true, Relaxed);
+        }
+    });
+}
+
+/// Gives a call the meaning that its function has.
+fn route(caller: Caller, number: c_long, arguments: [usize; 6]) -> isize {
+    let [first, second, third, fourth, fifth, sixth] = arguments;
+    let [one, two, three, four, five, _] = arguments.map(|argument| argument as c_int);
+    // SAFETY: the program's call, perhaps with room of ours for a result.
+    let with = |second, third| unsafe {
+        syscall::real(number, first, second, third, fourth, fifth, sixth)
+    };
+    let real = || with(second, third);
+    let (real_int, real_address) = (|| real() as c_int, || real() as usize);
+    let result = match number {
+        libc::SYS_futex => return futex(caller, arguments, real),
+        libc::SYS_read => return receive(caller, one, Buffers::One(second, third), real()),
+        libc::SYS_write => return io::transmit(caller, one, Buffers::One(second, third), real),
+        libc::SYS_msgsnd => return system_v::send_message(one, second, real),
+        libc::SYS_msgrcv => return system_v::receive_message(caller, one, second, real()),
+        libc::SYS_mmap => {
+            return mappings::map(
+                caller,
+                (first, second),
+                (three, four),
+                five,
+                sixth as u64,
+                real_address,
+            ) as isize;
+        }
+        libc::SYS_mremap => {
+            return mappings::remap(caller, (first, second), (fifth, third), four, real_address)
+                as isize;
+        }
+        libc::SYS_unshare | libc::SYS_setns => return watchdog::without(real),
+        libc::SYS_fork => return fork::without_handlers(real),
+        libc::SYS_clone if second == 0 && fork::is_made_by(one) => {
+            return fork::without_handlers(real);
+        }
+
+        libc::SYS_munmap => mappings::unmap(caller, first, second, real_int),
+        libc::SYS_dup => io::copied(one, real_int()),
+        libc::SYS_dup2 | libc::SYS_dup3 => io::replace(one, two, real_int),
+        libc::SYS_flock => file_locks::lock_whole_file(caller, one, two, real_int),
+        libc::SYS_fcntl => file_locks::control(one, two, third, real_int),
+        libc::SYS_semop | libc::SYS_semtimedop => system_v::operate(one, second, third, real_int),
+        libc::SYS_semctl => system_v::control_set(one, two, three, real_int),
+        libc::SYS_open => files::opening(Path::new(first), two, real_int),
+        libc::SYS_openat => files::opening(Path::at(one, second), three, real_int),
+        libc::SYS_statx => files::looking_up(Path::at(one, second), real_int()),
+        libc::SYS_renameat2 => {
+            files::renaming(Path::at(one, second), Path::at(three, fourth), real_int)
+        }
+        libc::SYS_kill | libc::SYS_rt_sigqueueinfo => signals::send(Some(one), two, real_int),
+        libc::SYS_tgkill | libc::SYS_rt_tgsigqueueinfo => signals::send(Some(one), three, real_int),
+        libc::SYS_pidfd_send_signal => signals::send_through(one, two, four as c_uint, real_int),
+        libc::SYS_rt_sigtimedwait => {
+            signals::wait_for_signal(second as *mut _, |room| with(room as usize, third) as c_int)
+        }
+        libc::SYS_wait4 => {
+            children::wait_for_child(caller, (one, second as *mut _, three), |room| {
+                with(room as usize, third) as c_int
+            })
+        }
+        libc::SYS_waitid => {
+            children::wait_for_information(caller, (one, two), (third as *mut _, four), |room| {
+                with(second, room as usize) as c_int
+            })
+        }
+        _ => {
+            match number {
+                libc::SYS_close => descriptors::closing(one),
+                libc::SYS_close_range => {
+                    io::closing_range(one as c_uint, two as c_uint, three as c_uint)
+                }
+                libc::SYS_execve => starts::about_to_execute(caller, first),
+                libc::SYS_execveat => starts::about_to_execute(caller, second),
+                libc::SYS_exit => retire_thread(),
+                _ => {}
+            }
+            return real();
+        }
+    };
+    result as isize
 }
 
 intercept! { |real, caller|
     fn syscall(number: c_long, first: usize, second: usize, third: usize, fourth: usize, fifth: usize, sixth: usize) -> isize {
-        let file = first as c_int;
-        match number {
-            libc::SYS_read => return receive(caller, file, Buffers::One(second, third), real()),
-            libc::SYS_write => about_to_send(caller, file, Buffers::One(second, third)),
-            libc::SYS_close => descriptors::closing(file),
-            libc::SYS_futex if fourth == 0 && is_futex_wait(second as c_int) => {
-                return waiting::wait_for(caller, Target::Futex(stream::address(first)), real);
-            }
-            libc::SYS_unshare | libc::SYS_setns => return watchdog::without(real),
-            libc::SYS_fork => return fork::without_handlers(real),
-            libc::SYS_clone if second == 0 && fork::is_made_by(first as c_int) => {
-                return fork::without_handlers(real);
-            }
-            _ => {}
-        }
-        real()
+        route(caller, number, [first, second, third, fourth, fifth, sixth])
     }
 }
 
@@ -41,7 +144,7 @@ entry_points! { |caller|
     }
 
     fn __sanitizer_syscall_pre_impl_write(file: c_int, buffer: usize, size: usize) {
-        about_to_send(caller, file, Buffers::One(buffer, size));
+        about_to_send(caller, file, Buffers::One(buffer, size), Destination::Peer);
     }
 
     fn __sanitizer_syscall_pre_impl_close(file: c_int) {

@@ -5,7 +5,7 @@
 //! see. So that program comes after all ends, starts and output of the run so far.
 
 use super::roster::{self, Roster};
-use super::{begin_life, portable, threads};
+use super::{begin_life, departures, portable, threads};
 use crate::base::id_table::{MULTIPLIER, scramble};
 use crate::base::kernel;
 use crate::commons::{ClockCell, Part, Table};
@@ -13,7 +13,7 @@ use crate::guest::caller::Caller;
 use crate::guest::deadlocks::lock_order;
 use crate::guest::intercept::c_string;
 use crate::guest::report;
-use crate::guest::sync::{self, Topic};
+use crate::guest::sync::{self, Topic, descriptions, outside};
 use crate::guest::thread::registry::Origin;
 use crate::guest::thread::{self, local};
 use crate::sites::SiteId;
@@ -29,6 +29,8 @@ const NOT_KNOWN: u32 = 0;
 #[repr(C)]
 struct Tickets {
     issued: AtomicU64,
+    /// The serial number that the latest `system` or `popen` would have had.
+    last_shell: AtomicU64,
     table: Table<Ticket, TICKETS>,
 }
 
@@ -45,9 +47,34 @@ struct Ticket {
     clock: ClockCell,
 }
 
+/// They change under the roster's lock.
 fn tickets(_: &Roster) -> &'static Tickets {
+    tickets_as_they_are()
+}
+
+fn tickets_as_they_are() -> &'static Tickets {
     // SAFETY: the part's one type.
     unsafe { Part::Tickets.get() }
+}
+
+/// How many programs watched processes have started.
+pub fn count() -> u64 {
+    tickets_as_they_are().issued.load(Relaxed)
+}
+
+/// Whether one that was started since that [`count`] is unwatched, or yet to show that it is watched.
+pub fn has_unwatched_since(count: u64) -> bool {
+    let Tickets { issued, last_shell, table } = tickets_as_they_are();
+    let mut serials = [last_shell].into_iter().chain(table.used().iter().map(|it| &it.serial));
+    issued.load(Relaxed) > count && serials.any(|serial| serial.load(Relaxed) > count)
+}
+
+/// Before `system` or `popen`.
+pub fn starting_shell() {
+    let Tickets { issued, last_shell, .. } = tickets_as_they_are();
+    last_shell.fetch_max(issued.fetch_add(1, Relaxed) + 1, Relaxed);
+    descriptions::copying_all();
+    sync::release(Topic::Outside.address());
 }
 
 fn issued(roster: &Roster) -> impl Iterator<Item = &'static Ticket> + use<> {
@@ -87,6 +114,7 @@ pub fn spawning(caller: Caller, path: usize, spawn: impl FnOnce() -> Option<u32>
 fn issue(caller: Caller, path: usize, process: u32) -> Option<u64> {
     // SAFETY: the kernel is about to read the path too. A bad one is the program's `EFAULT`.
     let path = if kernel::is_readable(path, 1) { unsafe { c_string(path) } } else { &[] };
+    descriptions::copying_all();
     thread::enter(|thread| {
         threads::publish(thread);
         let point = portable::export(thread.point_of_call(caller, false));
@@ -150,23 +178,21 @@ pub fn begin() -> Beginning {
         roster::own_member().children.add(&late.children.get());
     }
     let needs_outside = is_indirect;
-    if needs_outside {
-        past.join(&roster.ended());
-    }
     is_indirect |= predecessor.is_some_and(|late| late.is_indirect.load(Relaxed));
     roster::own_member().is_indirect.store(is_indirect, Relaxed);
     drop(roster);
-    let mut past =
-        ThreadClock::new(Epoch { tick: past.get(Epoch::BEGINNING.slot), ..Epoch::BEGINNING }, past);
     if needs_outside {
-        past.learn(sync::released_to(Topic::Outside.address()).known());
+        past.join(&outside::begin());
     }
+    let past =
+        ThreadClock::new(Epoch { tick: past.get(Epoch::BEGINNING.slot), ..Epoch::BEGINNING }, past);
     Beginning { origin, past }
 }
 
 /// In the child of a `fork`, before anything else uses the commons.
 pub fn begin_fork() {
     let parent = roster::own();
+    departures::remember_parent();
     begin_life();
     let roster = roster::lock();
     let is_in_sight =

@@ -2,18 +2,31 @@
 //! the meaning that [`unrace_detect::sync`] gives it.
 
 pub mod atomics;
+pub mod descriptions;
 pub mod descriptors;
 pub mod families;
+pub mod file_locks;
+pub mod futexes;
+mod ledger;
 pub mod locks;
+pub mod names;
+mod notes;
 mod objects;
+pub mod outside;
+mod pipes;
 mod shared_objects;
+pub mod signals;
+pub mod sockets;
 mod states;
+pub mod system_v;
+pub mod topics;
 pub mod waits;
 
 pub use descriptors::POLLED;
 pub use locks::release_all_locks;
 pub use objects::{HeldLock, ObjectCache, drop_objects, recover_after_fork};
 pub use shared_objects::{discard_shared_objects, has_objects, shared_storage};
+pub use topics::Topic;
 
 use super::caller::Caller;
 use super::deadlocks::misuse;
@@ -23,65 +36,7 @@ use super::{shared, stream};
 use crate::base::layout;
 use unrace_detect::ThreadClock;
 use unrace_detect::sync::Atomic;
-use unrace_model::{AtomicEffect, MemoryOrder, Operation, Target, ThreadId};
-
-/// Something that threads synchronise through and that has no address. It gets one that no program
-/// can own. Keys that are far apart may share an address, which can only add order.
-#[derive(Clone, Copy)]
-pub enum Topic {
-    LibraryThreads,
-    Loader,
-    /// All timers that send signals.
-    Timers,
-    /// `fflush(NULL)`, which may write to any descriptor.
-    AllStreams,
-    Transactions,
-    Cancellation(ThreadId),
-    Signal(i32),
-    /// A pipe, a file or a socket's inbox, by its inode.
-    Inode(u64),
-    FileLock(u64),
-    EventCounter(i32),
-    /// All writes to a family of descriptors.
-    AnyOf(descriptors::Family),
-    /// The writes to a family of descriptors whose reader is not known.
-    UnaddressedOf(descriptors::Family),
-    /// A registration with `epoll`, by its user data.
-    Registration(u64),
-    SystemV(i32),
-    /// All that an unwatched process may have seen a watched one do.
-    Outside,
-}
-
-impl Topic {
-    pub fn address(self) -> usize {
-        const PRIVATE: usize = 1 << 40;
-        const KEYS: u64 = 65_521;
-        let (group, key) = match self {
-            Self::LibraryThreads => (0, 0),
-            Self::Loader => (0, 1),
-            Self::Timers => (0, 2),
-            Self::AllStreams => (0, 3),
-            Self::Transactions => (0, 4),
-            Self::Outside => (0, 5),
-            Self::Signal(signal) => (1, signal as u64),
-            Self::Inode(inode) => (2, inode),
-            Self::EventCounter(file) => (3, file as u64),
-            Self::AnyOf(family) => (4, family as u64),
-            Self::UnaddressedOf(family) => (5, family as u64),
-            Self::Registration(data) => (6, data),
-            Self::SystemV(id) => (7, id as u64),
-            Self::Cancellation(thread) => (8, thread.0.into()),
-            Self::FileLock(inode) => (9, inode),
-        };
-        let first = match self {
-            Self::LibraryThreads | Self::Loader | Self::Timers | Self::Transactions => PRIVATE,
-            Self::Cancellation(_) | Self::Registration(_) => PRIVATE,
-            _ => shared::TOPICS,
-        };
-        first + (group * KEYS + key % KEYS) as usize * 8
-    }
-}
+use unrace_model::{AtomicEffect, MemoryOrder, Operation, Target};
 
 /// Whether what a thread sends or receives can order anything.
 pub fn may_order() -> bool {
@@ -168,6 +123,15 @@ pub fn acquire_in(thread: &mut Thread, address: usize) {
         });
         stream::emit(thread, Caller::UNKNOWN, || Operation::Acquire(other(address)));
     }
+}
+
+/// Tells the stream of order that is not kept in the topic itself.
+fn tell_released(thread: &mut Thread, topic: Topic) {
+    stream::emit(thread, Caller::UNKNOWN, || Operation::Release(other(topic.address())));
+}
+
+fn tell_acquired(thread: &mut Thread, topic: Topic) {
+    stream::emit(thread, Caller::UNKNOWN, || Operation::Acquire(other(topic.address())));
 }
 
 fn other(address: usize) -> Target {
