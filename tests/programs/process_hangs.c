@@ -584,6 +584,14 @@ CORRECT(a_parent_kills_a_child_that_waits_alone)
     kill_and_reap(child);
 }
 
+// Takes ten seconds.
+BUG(a_parent_that_never_kills_it, "deadlock", "")
+{
+    pid_t child = start_child(fixed ? nothing : park);
+    while (!waitpid(child, NULL, WNOHANG))
+        usleep(10000);
+}
+
 static void draw_until_alarm(void) { alarm(2), draw_ticket(); }
 
 static void draw_until_timer(void)
@@ -668,6 +676,37 @@ BUG(two_files, "deadlock", "")
     reach_step(2);
     lock_file(fixed ? "second" : "first");
     reap(child);
+}
+
+OPAQUE static void lock_description(void)
+{
+    struct flock whole = {.l_type = F_WRLCK};
+    CHECK(!fcntl(open("described", O_RDWR | O_CREAT, 0600), F_OFD_SETLKW, &whole)); // HERE
+}
+
+BUG(two_descriptions_of_one_file, "deadlock", "")
+{
+    for (int i = 0; i < 2 - fixed; i++)
+        lock_description();
+}
+
+static void lock_record(void)
+{
+    CHECK(!lockf(open("records", O_RDWR | O_CREAT, 0600), F_LOCK, 0)); // HERE
+}
+
+// The kernel sees cycles of such locks alone.
+BUG(a_record_lock_and_a_child, "deadlock", "")
+{
+    if (!fixed)
+        lock_record();
+    wait_for(start_child(lock_record));
+}
+
+CORRECT(a_free_file_starts_no_thread)
+{
+    lock_file("free"), lock_description(), lock_record();
+    CHECK(thread_count() == 1);
 }
 
 static void lock_third(void) { lock_file("third"); }

@@ -198,6 +198,30 @@ fn a_wait_that_anyone_could_end_is_stuck_only_when_nobody_runs() {
 }
 
 #[test]
+fn one_helper_is_enough_but_frees_no_lock() {
+    let [parent, child, other, group] = [0, 1, 2, 9].map(ThreadId);
+    let stuck_with = |waiter, members: &[ThreadId]| {
+        let mut hangs = Hangs::default();
+        for (thread, operation) in [
+            (parent, Lock(A, Exclusive)),
+            (parent, Block(Target::Child(None))),
+            (child, Block(Target::Lock(A, Exclusive))),
+            (other, Start),
+        ] {
+            let event = Event { thread, stack: StackId::default(), operation };
+            hangs.observe(&event, &Default::default(), &mut drop);
+        }
+        hangs.needs_one_of(parent, [child]);
+        hangs.needs_one_of(waiter, [group]);
+        hangs.needs_one_of(group, members.iter().copied());
+        Vec::from_iter(hangs.stuck())
+    };
+    assert_eq!(stuck_with(parent, &[child]), [parent, child]);
+    assert_eq!(stuck_with(parent, &[child, other]), []);
+    assert_eq!(stuck_with(child, &[other, other]), [parent, child]);
+}
+
+#[test]
 fn each_misuse_is_reported_once() {
     let (take, give_back) = (Lock(A, Exclusive), Unlock(A, Exclusive));
     let free = Operation::Free { address: Address(0), size: 8 };
