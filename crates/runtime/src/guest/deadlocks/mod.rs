@@ -1,6 +1,7 @@
 //! Orders of locks, misuse of them, and real hangs. The analysers are in `unrace_detect`; these
 //! modules bring them only what they need, so that a lock costs little more than without them.
 
+pub mod file_waits;
 mod hangs;
 pub mod holders;
 pub mod lock_order;

@@ -72,7 +72,7 @@ pub fn wait_for_child<R>(caller: Caller, child: Option<u32>, real: impl FnOnce()
 }
 
 /// As [`wait_for`], for a lock on an open file.
-pub fn wait_for_file<R>(caller: Caller, file: c_int, real: impl FnOnce() -> R) -> R {
+pub(super) fn wait_for_file<R>(caller: Caller, file: c_int, real: impl FnOnce() -> R) -> R {
     announce(caller, Some(Target::FileLock(ProcessId(kernel::process_id()), file)), None, real)
 }
 

@@ -3,7 +3,7 @@
 use super::{intercept, on_success};
 use crate::base::kernel;
 use crate::guest::caller::Caller;
-use crate::guest::deadlocks::waiting;
+use crate::guest::deadlocks::file_waits;
 use crate::guest::sync::descriptions;
 use crate::guest::sync::file_locks::{Bytes, Locker, Style};
 use core::ffi::c_int;
@@ -35,8 +35,7 @@ pub fn lock_whole_file(
         libc::LOCK_UN => None,
         _ => return real(),
     };
-    let may_wait = mode.is_some() && operation & libc::LOCK_NB == 0;
-    let real = || if may_wait { waiting::wait_for_file(caller, file, real) } else { real() };
+    let real = || file_waits::flock(caller, file, operation, real);
     set(Locker::new(file, Style::WholeFile).map(|locker| (locker, Bytes::ALL)), mode, real)
 }
 
@@ -116,13 +115,13 @@ intercept! { |real, caller|
     }
 
     fn fcntl | fcntl64 (file: c_int, command: c_int, argument: usize) -> c_int {
-        control(file, command, argument, real)
+        control(file, command, argument, || file_waits::fcntl(caller, (file, command, argument), real))
     }
 
     fn lockf | lockf64 (file: c_int, command: c_int, length: i64) -> c_int {
         let request = locate(file, Style::Classic, libc::SEEK_CUR, 0, length);
         match command {
-            libc::F_LOCK | libc::F_TLOCK => set(request, Some(Exclusive), real),
+            libc::F_LOCK | libc::F_TLOCK => set(request, Some(Exclusive), || file_waits::lockf(caller, (file, command, length), real)),
             libc::F_ULOCK => set(request, None, real),
             // The library tests for a shared lock.
             _ => on_success(real(), || request.into_iter().for_each(|(it, bytes)| it.found_free(bytes, Shared))),
