@@ -244,3 +244,24 @@ CORRECT(child_has_other_ids_in_its_namespace)
     reap(start_child(write_note));
     read_note();
 }
+
+#define WRITER "./program act_as_writer"
+#define READER "exec ./program act_as_reader"
+
+// The reader is forked first, and is slow to start. A move to another core counts as a sleep, so
+// the bug gets several chances.
+RACE(shell_starts_both_at_once, "note")
+{
+    lend_board();
+    for (int round = 0; round < 6; round++, reach_step(0))
+        CHECK(!system(fixed ? WRITER "; " READER
+                            : "(i=0; while [ $i -lt 40000 ]; do i=$((i+1)); done; " READER ") & " WRITER "; wait"));
+}
+
+CORRECT(subshell_waits_before_it_executes)
+{
+    lend_board();
+    CHECK(!system(WRITER " | (read line; " READER ")"));
+    reach_step(0);
+    CHECK(!system("(until [ -e done ]; do sleep 0.01; done; rm done; " READER ") & " WRITER "; : >done; wait"));
+}

@@ -4,6 +4,7 @@
 //! cannot say what it knew, so each thread keeps a copy of its clock in the [`commons`](crate::commons),
 //! which it brings up to date whenever it synchronises through something there.
 
+pub mod birth;
 pub mod departures;
 pub mod ends;
 mod joining;

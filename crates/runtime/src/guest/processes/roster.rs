@@ -10,6 +10,7 @@ use crate::commons::{ClockCell, Guard, Lock, Part, Table};
 use crate::guest::report;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::time::Duration;
 use unrace_detect::VectorClock;
 
 pub const LIMIT: usize = 1 << 16;
@@ -33,12 +34,16 @@ struct Shared {
     enlisted: AtomicU32,
     ended: ClockCell,
     unclaimed: ClockCell,
+    /// The part of `ended` from those that are no longer told apart.
+    forgotten: ClockCell,
     members: Table<Member, LIMIT>,
 }
 
 #[repr(C)]
 pub struct Member {
     id: AtomicU64,
+    /// In nanoseconds.
+    enlisted_at: AtomicU64,
     state: AtomicU32,
     process: AtomicU32,
     /// The process that was its parent at first. Zero if that is in another namespace.
@@ -116,6 +121,12 @@ impl Member {
         self.process.load(Relaxed)
     }
 
+    /// Whether it has this process's parent, and began after `time`.
+    pub fn is_sibling_since(&self, time: Duration) -> bool {
+        self.parent.load(Relaxed) == own_member().parent.load(Relaxed)
+            && Duration::from_nanos(self.enlisted_at.load(Relaxed)) > time
+    }
+
     pub fn has_ended(&self) -> bool {
         self.state.load(Relaxed) == ENDED
     }
@@ -157,6 +168,7 @@ impl Roster {
         let serial = shared().enlisted.fetch_add(1, Relaxed) + 1;
         member.id.store(u64::from(serial) << 32 | index as u64, Relaxed);
         member.process.store(kernel::process_id(), Relaxed);
+        member.enlisted_at.store(kernel::now().as_nanos() as u64, Relaxed);
         member.parent.store(kernel::parent_id(), Relaxed);
         member.witness.store(life().index() as u32, Relaxed);
         for flag in [&member.is_indirect, &member.may_have_successor, &member.is_claimed] {
@@ -199,6 +211,17 @@ impl Roster {
     /// All that the members that have ended did and knew.
     pub fn ended(&self) -> VectorClock {
         shared().ended.get()
+    }
+
+    /// As [`Self::ended`], but for some that ended lately.
+    pub fn ended_except(&self, is_left_out: impl Fn(&Member) -> bool) -> VectorClock {
+        let late = || self.members().filter(|member| member.has_ended());
+        if !late().any(&is_left_out) {
+            return self.ended();
+        }
+        let mut clock = shared().forgotten.get();
+        late().filter(|late| !is_left_out(late)).for_each(|late| clock.join(&late.clock.get()));
+        clock
     }
 
     /// As [`Self::ended`], of those that a process which we know nothing of may have waited for.
@@ -254,8 +277,10 @@ impl Roster {
         let urgency = |member: &&Member| (!member.is_claimed.load(Relaxed), member.id());
         if let Some(oldest) = ended().min_by_key(urgency).filter(|_| ended().count() >= ENDED_KEPT)
         {
+            let clock = oldest.clock.get();
+            shared().forgotten.add(&clock);
             if !oldest.is_claimed.load(Relaxed) {
-                shared().unclaimed.add(&oldest.clock.get());
+                shared().unclaimed.add(&clock);
             }
             oldest.state.store(FREE, Release);
         }

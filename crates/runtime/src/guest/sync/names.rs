@@ -73,6 +73,7 @@ pub fn key(path: &[u8]) -> u64 {
 
 fn change(thread: &mut Thread, key: u64, will_exist: bool) {
     release_in(thread, Topic::Name(key).address());
+    release_in(thread, Topic::NamesOf(roster::own()).address());
     release_in(thread, Topic::Outside.address());
     Note::Name(key).set(will_exist.into());
 }

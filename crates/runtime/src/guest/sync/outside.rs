@@ -7,8 +7,8 @@
 use super::{Topic, released_to};
 use crate::base::kernel;
 use crate::commons::Part;
-use crate::guest::processes::roster::{self, Roster};
-use crate::guest::processes::{ends, starts};
+use crate::guest::processes::roster::{self, Member, Roster};
+use crate::guest::processes::{birth, ends, starts};
 use crate::guest::thread::Thread;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -34,7 +34,9 @@ pub fn begin() -> VectorClock {
     if shared().started_by_strangers.fetch_add(1, Relaxed) == 0 {
         shared().beginning.store(kernel::time_of(libc::CLOCK_REALTIME).as_secs(), Relaxed);
     }
-    seen(roster::lock())
+    // In `a & b`, the shell has forked `b` before `a` begins, however the two are then scheduled.
+    let birth = roster::has_had_company().then(birth::time_if_untouched).flatten();
+    seen(roster::lock(), |member| birth.is_some_and(|birth| member.is_sibling_since(birth)))
 }
 
 /// Whether any stranger takes part in the run, besides the one that began it.
@@ -50,18 +52,21 @@ pub fn is_recent(seconds: i64) -> bool {
 /// The thread has learnt something that may come from a stranger.
 pub fn follow(thread: &mut Thread) {
     if roster::has_had_company() {
-        ends::learn(thread, &seen(roster::lock()));
+        ends::learn(thread, &seen(roster::lock(), |_| false));
     }
 }
 
-fn seen(roster: Roster) -> VectorClock {
-    let mut clock = roster.ended();
-    let others = roster.living().map(|member| member.id()).filter(|&id| id != roster::own());
-    let others = Vec::from_iter(others);
+/// Of members that are `is_beside` this one, only the names that they have made or removed count.
+fn seen(roster: Roster, is_beside: impl Fn(&Member) -> bool) -> VectorClock {
+    let mut clock = roster.ended_except(&is_beside);
+    let topic_of = |member: &Member| match is_beside(member) {
+        true => Some(Topic::NamesOf(member.id())),
+        false => (!member.has_ended()).then(|| Topic::OutputOf(member.id())),
+    };
+    let others = roster.members().filter(|member| member.id() != roster::own());
+    let topics = Vec::from_iter(others.filter_map(topic_of));
     // A damaged topic needs the roster.
     drop(roster);
-    for member in others {
-        clock.join(released_to(Topic::OutputOf(member).address()).known());
-    }
+    topics.iter().for_each(|topic| clock.join(released_to(topic.address()).known()));
     clock
 }

@@ -27,6 +27,8 @@ pub enum Topic {
     Outside,
     /// The [`Self::Outside`] of a member.
     OutputOf(MemberId),
+    /// The part of that which is [`Self::Name`]s.
+    NamesOf(MemberId),
     /// By receiver and number. Zero stands for any.
     Signal(u32, i32),
     /// The data in a file, a pipe or a socket.
@@ -73,6 +75,7 @@ impl Topic {
             Self::Handler(signal) => (PRIVATE, 3, signal as u64),
             Self::Outside => return Self::OutputOf(roster::own()).address(),
             Self::OutputOf(member) => (SHARED, 0, member.number().into()),
+            Self::NamesOf(member) => (SHARED, 15, member.number().into()),
             Self::Signal(receiver, signal) => (SHARED, 1, key_of(signal as u64, receiver.into())),
             Self::Inbox(inbox) => (SHARED, 2, inbox),
             Self::Hangup(inbox) => (SHARED, 3, inbox),
