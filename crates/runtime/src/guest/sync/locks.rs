@@ -149,11 +149,20 @@ fn acquire(
 pub fn taking_over(mutex: usize) {
     thread::enter(|thread| {
         let place = shared::place(thread, mutex);
-        let ownership =
-            super::with_lock_state(thread, place, |state| core::mem::take(&mut state.ownership));
+        let ownership = super::with_lock_state(thread, place, |state| state.ownership);
         if let Some(hold) = ownership.last_taking(stream::address(place)) {
             ends::follow_dead_holder(thread, hold.thread);
         }
+        // This thread may be killed too. So the lock forgets its holder only as it gets their past.
+        objects::change(thread, place, |thread, state: &mut LockState| {
+            if layout::is_shared(place) && state.ownership.is_held() {
+                exchange(thread, place, |clock| {
+                    state.lock.acquire(clock, LockMode::Exclusive);
+                    state.lock.release(clock, LockMode::Exclusive);
+                });
+            }
+            state.ownership = Ownership::default();
+        });
     });
 }
 

@@ -25,7 +25,7 @@
 #define PEEK(place) __atomic_load_n(&(place), __ATOMIC_RELAXED)
 #define COUNT(place) __atomic_fetch_add(&(place), 1, __ATOMIC_RELAXED)
 
-enum { KILLS = 300, SEATS = 4, MOST_THREADS = 3, ROLES = 7, ACCOUNTS = 6, CELLS = 1 << 20 };
+enum { KILLS = 300, SEATS = 4, MOST_THREADS = 3, ROLES = 7, ACCOUNTS = 4, CELLS = 1 << 20 };
 enum { PAGE = 4096, WORDS = PAGE / sizeof(long) };
 
 struct account {
@@ -170,7 +170,9 @@ static void (*const roles[ROLES])(struct worker *) = {
 static void *work(void *argument)
 {
     struct worker *worker = argument;
-    int role = rand_r(&worker->random) % (ROLES + 2) % ROLES;
+    int role = rand_r(&worker->random) % (2 * ROLES);
+    // Half of all threads contend for the accounts.
+    role = role < ROLES ? role : 0;
     do {
         roles[role](worker);
         shared->desks[worker->seat][worker->thread][rand_r(&worker->random) % WORDS]++;
@@ -231,16 +233,24 @@ static void kill_and_replace(unsigned seed)
     pid_t workers[SEATS];
     for (int seat = 0; seat < SEATS; seat++)
         workers[seat] = hire(seat, rand_r(&seed));
-    for (int kills = 0; kills < KILLS; kills++) {
-        int seat = rand_r(&seed) % SEATS;
+    for (int kills = 0; kills < KILLS;) {
+        // When several die in quick succession, one may be picking up after another.
+        int first = rand_r(&seed) % SEATS, count = 1 + rand_r(&seed) % (SEATS - 1);
+        count = count < KILLS - kills ? count : KILLS - kills;
         // Most are let get to work first. The others may die while they start.
-        long steps = PEEK(shared->steps_of_seat[seat]) + rand_r(&seed) % 4;
-        while (PEEK(shared->steps_of_seat[seat]) < steps)
+        long steps = PEEK(shared->steps_of_seat[first]) + rand_r(&seed) % 4;
+        while (PEEK(shared->steps_of_seat[first]) < steps)
             usleep(100), wake_waiters();
-        usleep(rand_r(&seed) % 2000);
-        CHECK(!kill(rand_r(&seed) % 2 ? workers[seat] : -workers[seat], SIGKILL));
-        CHECK(bury(workers[seat]) == SIGKILL);
-        workers[seat] = hire(seat, rand_r(&seed));
+        for (int index = 0; index < count; index++, kills++) {
+            pid_t victim = workers[(first + index) % SEATS];
+            usleep(rand_r(&seed) % (index ? 500 : 4000));
+            CHECK(!kill(rand_r(&seed) % 2 ? victim : -victim, SIGKILL));
+        }
+        for (int index = 0; index < count; index++) {
+            int seat = (first + index) % SEATS;
+            CHECK(bury(workers[seat]) == SIGKILL);
+            workers[seat] = hire(seat, rand_r(&seed));
+        }
     }
     COUNT(shared->must_stop);
     for (int seat = 0; seat < SEATS; seat++)
