@@ -174,13 +174,20 @@ RACE(descriptors_passed_over_a_socket, "note")
 static void send_to_queue(void) { CHECK(!mq_send(ends[0], "", 0, 0)); }
 static void receive_from_queue(void) { CHECK(mq_receive(ends[0], (char[8]){0}, 8, NULL) == 0); }
 
-RACE(message_queue, "note")
+static void make_queue(long room)
 {
     char name[32];
     sprintf(name, "/unrace-test-%d", getpid());
-    ends[0] = mq_open(name, O_CREAT | O_EXCL | O_RDWR, 0600, &(struct mq_attr){0, 1, 8});
+    ends[0] = mq_open(name, O_CREAT | O_EXCL | O_RDWR, 0600, &(struct mq_attr){0, room, 8});
     CHECK(ends[0] >= 0 && !mq_unlink(name));
-    meet(send_to_queue, receive_from_queue);
+}
+
+RACE(message_queue, "note") { make_queue(1), meet(send_to_queue, receive_from_queue); }
+
+RACE(full_queue_holds_the_sender_back, "note")
+{
+    make_queue(fixed ? 1 : 2), send_to_queue();
+    after_end_of(receive_from_queue, send_to_queue);
 }
 
 RACE(pseudo_terminal, "note")

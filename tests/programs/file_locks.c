@@ -166,6 +166,25 @@ CORRECT(many_holders)
         ;
 }
 
+static void count_under_classic(void) { lock_classic(), board->note++, close_file(); }
+static void count_under_whole(void) { lock_whole(), board->note++, unlock_whole(), close_file(); }
+
+CORRECT(holders_killed_at_any_moment) { kill_at_work(count_under_classic), kill_at_work(count_under_whole); }
+
+static void try_in_vain(void) { open_file(), CHECK(flock(file, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK); }
+
+static void write_then_lock(void) { write_note(), lock_whole(), reach_step(1), await_step(2); }
+
+RACE(failed_try_orders_nothing, "note")
+{
+    peer = start_peer(write_then_lock);
+    await_step(1);
+    fixed ? (reach_step(2), lock_whole()) : try_in_vain();
+    read_note();
+    reach_step(2);
+    reap(peer);
+}
+
 CORRECT(bad_requests_are_the_programs_errors)
 {
     open_file();

@@ -132,3 +132,26 @@ OPAQUE static void after_end_of(Task *send, Task *receive)
     read_note();
     reap(peer);
 }
+
+// Kills children that do `task` for ever, each at a moment that a seeded choice decides.
+OPAQUE static void kill_at_work(Task *task)
+{
+    enum { AT_ONCE = 3, KILLS = 150 };
+    pid_t children[AT_ONCE] = {0};
+    unsigned seed = 1;
+    put_up_board();
+    for (int count = 0; count < KILLS; count++) {
+        pid_t *child = &children[count % AT_ONCE];
+        if (*child)
+            CHECK(!kill(*child, SIGKILL));
+        if (!(*child = fork()))
+            for (;;)
+                task();
+        usleep(rand_r(&seed) % 1500);
+    }
+    for (int index = 0; index < AT_ONCE; index++)
+        CHECK(!kill(children[index], SIGKILL));
+    task();
+    while (wait(NULL) > 0)
+        ;
+}

@@ -132,6 +132,10 @@ RACE(debt_that_was_paid_orders_no_end, "note")
     read_note();
 }
 
+static void count_on_loan(void) { borrow(), board->note++, lend(); }
+
+CORRECT(holders_killed_at_any_moment) { make_set(1, 0), kill_at_work(count_on_loan); }
+
 static void send_type(long type) { CHECK(!msgsnd(queue, (long[]){type, 7}, 8, 0)); }
 static void receive_type(long type) { CHECK(msgrcv(queue, (long[2]){0}, 8, type, 0) == 8); }
 static void send_one(void) { send_type(1); }

@@ -70,6 +70,18 @@ fn a_wait_comes_after_only_the_posts_that_it_needs() {
 }
 
 #[test]
+fn units_too_many_to_count_come_before_every_wait() {
+    let (mut semaphore, [mut poster, mut waiter]) = (Semaphore::new(0), threads());
+    let posts =
+        [u32::MAX, 2].map(|units| (poster.epoch(), semaphore.post_units(&mut poster, units)).0);
+    let known = [2, 1].map(|left| {
+        semaphore.wait_leaving(&mut waiter, left);
+        posts.map(|post| waiter.known().knows(post))
+    });
+    assert_eq!(known, [[true, false], [true, true]]);
+}
+
+#[test]
 fn posts_past_the_limit_are_taken_together() {
     const DISTINCT: usize = 1 << 14;
     let (mut semaphore, [mut poster, mut waiter]) = (Semaphore::new(0), threads());

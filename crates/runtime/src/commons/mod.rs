@@ -45,6 +45,7 @@ pub enum Part {
     Semaphores,
     FileLocks,
     Pipes,
+    Queues,
 }
 
 const PART_SIZE: usize = 32 << 30;

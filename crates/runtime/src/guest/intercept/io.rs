@@ -6,8 +6,8 @@ use crate::base::kernel;
 use crate::guest::caller::Caller;
 use crate::guest::memory;
 use crate::guest::processes::starts;
-use crate::guest::sync::descriptions;
 use crate::guest::sync::descriptors::{self, Destination, Heard, Sent, received, sending};
+use crate::guest::sync::{descriptions, queues};
 use crate::guest::thread::local;
 use core::ffi::{c_int, c_short, c_uint};
 use libc::{epoll_event, iovec, msghdr, pollfd};
@@ -242,12 +242,20 @@ intercept! { |real, caller|
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
-    fn pread | pread64 | __read_chk | mq_receive (file: c_int, buffer: usize, room: usize, fourth: usize) -> isize {
+    fn pread | pread64 | __read_chk (file: c_int, buffer: usize, room: usize, fourth: usize) -> isize {
         receive(caller, file, Buffers::One(buffer, room), real())
     }
 
-    fn mq_timedreceive | __pread_chk | __pread64_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
+    fn __pread_chk | __pread64_chk (file: c_int, buffer: usize, room: usize, fourth: usize, fifth: usize) -> isize {
         receive(caller, file, Buffers::One(buffer, room), real())
+    }
+
+    fn mq_receive(queue: c_int, buffer: usize, room: usize, priority: usize) -> isize {
+        receive(caller, queue, Buffers::One(buffer, room), queues::making_room(queue, real))
+    }
+
+    fn mq_timedreceive(queue: c_int, buffer: usize, room: usize, priority: usize, deadline: usize) -> isize {
+        receive(caller, queue, Buffers::One(buffer, room), queues::making_room(queue, real))
     }
 
     fn readv(file: c_int, parts: *const iovec, count: c_int) -> isize {

@@ -1,8 +1,8 @@
 //! Calls after which the C library may start a thread by itself, as for `SIGEV_THREAD`. Such a
 //! thread comes after all of these calls that were made before it.
 
-use super::intercept;
-use crate::guest::sync::{self, Topic, descriptors};
+use super::{intercept, on_success};
+use crate::guest::sync::{self, Topic, descriptors, queues};
 use crate::guest::thread::{self, registry};
 use core::ffi::{c_int, c_uint};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -54,13 +54,13 @@ intercept! { |real, caller|
     fn mq_send(queue: c_int, message: usize, size: usize, priority: c_uint) -> c_int {
         may_trigger();
         descriptors::sending(queue);
-        real()
+        on_success(real(), || queues::took_room(queue))
     }
 
     fn mq_timedsend(queue: c_int, message: usize, size: usize, priority: c_uint, deadline: usize) -> c_int {
         may_trigger();
         descriptors::sending(queue);
-        real()
+        on_success(real(), || queues::took_room(queue))
     }
 
     fn aio_read | aio_write | aio_read64 | aio_write64 (request: usize) -> c_int {

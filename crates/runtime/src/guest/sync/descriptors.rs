@@ -310,7 +310,9 @@ pub fn closing(file: c_int) {
     thread::enter(|thread| {
         if let Some((channel, status)) = channel_of(file) {
             hang_up(thread, channel);
-            file_locks::closing(thread, file, &status);
+            if status.st_mode & libc::S_IFMT != libc::S_IFSOCK {
+                file_locks::closing(thread, file, &status);
+            }
         }
     });
     descriptions::closed(file as c_uint, file as c_uint);

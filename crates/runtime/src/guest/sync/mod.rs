@@ -14,6 +14,7 @@ mod notes;
 mod objects;
 pub mod outside;
 mod pipes;
+pub mod queues;
 mod shared_objects;
 pub mod signals;
 pub mod sockets;

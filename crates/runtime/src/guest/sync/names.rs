@@ -122,7 +122,9 @@ pub fn looked_up(path: Path, exists: bool) {
         {
             departures::follow(thread, process);
         }
-        if roster::has_had_company() && outside::has_strangers() {
+        // What is under `/proc` always looks new.
+        let is_flag = !text.is_empty() && !text.starts_with(b"/proc/");
+        if is_flag && roster::has_had_company() && outside::has_strangers() {
             let note = Note::Name(key(text));
             let is_new =
                 || exists && path.status(text).is_none_or(|it| outside::is_recent(it.st_ctime));

@@ -124,9 +124,12 @@ fn value_of(set: c_int, index: u16) -> u32 {
 fn observe(thread: &mut Thread, set: c_int, index: u16, left: Option<u32>) {
     let learn = |thread: &mut Thread, left| {
         counters().change(thread, key(set, index), |counter, past, clock| {
-            counter.units.wait_leaving(clock, Option::unwrap_or(left, 0));
-            if left.is_none() {
-                clock.learn(&counter.lowered);
+            match left {
+                Some(left) => counter.units.wait_leaving(clock, left),
+                None => {
+                    counter.units.inspect(clock);
+                    clock.learn(&counter.lowered);
+                }
             }
             [&counter.given, &past.clock].into_iter().for_each(|known| clock.learn(known));
             (counter.debtors(), counter.coupled > 0, past.has_gaps)
