@@ -36,7 +36,8 @@ fn after<R: Outcome>(path: Path, exists: bool, result: R) -> R {
     if names::matter() {
         match (result.is_success(), *errno()) {
             (true, _) => names::looked_up(path, exists),
-            (false, libc::ENOENT) => names::looked_up(path, false),
+            // The second is from a folder of `/proc` whose process has just gone.
+            (false, libc::ENOENT | libc::ESRCH) => names::looked_up(path, false),
             (false, libc::EEXIST | libc::ENOTEMPTY) => names::looked_up(path, true),
             _ => {}
         }
