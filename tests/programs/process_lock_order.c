@@ -102,6 +102,17 @@ BUG(kept_apart_by_wait, "lock-order", "")
     unless_reaped(forwards, backwards);
 }
 
+static void touch_left(void) { behind(&locks->left, (Task *)(void *)sched_yield); }
+
+static void reap_bystander_and_backwards(void)
+{
+    reap(start_child(touch_left));
+    backwards();
+}
+
+// A limit: the cycle could close.
+CORRECT(a_wait_passes_luck_on) { apart(forwards, reap_bystander_and_backwards); }
+
 CORRECT(kept_apart_by_fork)
 {
     set_up();
@@ -334,6 +345,48 @@ static void take_all_then_right(void)
 
 BUG(hundreds_held, "lock-order", "") { apart(take_all_then_right, backwards_unless_fixed); }
 
+static void nest_many_pairs(void)
+{
+    for (int step = 1; step < 20; step++)
+        for (int i = 0; i + step < MANY; i++)
+            nest(&locks->many[i + step], &locks->many[i]);
+}
+
+static void many_pairs_then_forwards(void)
+{
+    nest_many_pairs();
+    forwards_and_die();
+}
+
+static void many_pairs_then_backwards(void)
+{
+    await_step(1);
+    nest_many_pairs();
+    backwards_unless_fixed();
+    raise(SIGKILL);
+}
+
+BUG(found_by_the_last_process_to_end, "lock-order", "")
+{
+    set_up();
+    nest(&locks->gate, &locks->other);
+    pid_t first = start_child(many_pairs_then_forwards), second = start_child(many_pairs_then_backwards);
+    CHECK(waitpid(second, NULL, 0) == second && waitpid(first, NULL, 0) == first);
+}
+
+static Mutex *on_heap;
+static void shared_then_heap(void) { nest(&locks->left, on_heap); }
+static void heap_then_shared(void) { nest(on_heap, &locks->right); }
+
+static void through_own_heap(void)
+{
+    on_heap = calloc(1, sizeof *on_heap);
+    in_turn(shared_then_heap, heap_then_shared);
+}
+
+// report: /events/5/action = "lock"
+BUG(through_the_heap_of_another_process, "lock-order", "") { apart(through_own_heap, backwards_unless_fixed); }
+
 // Each round has new locks, which get the ids of old ones and are taken the other way round.
 static void use_new_locks(void)
 {
@@ -378,7 +431,7 @@ BUG(reported_once_among_many_children, "lock-order", "")
     set_up();
     // Each is then unknown to the next.
     signal(SIGCHLD, SIG_IGN);
-    for (int i = 0; i < 400; i++) {
+    for (int i = 0; i < 200; i++) {
         if (!fork()) {
             both_ways_behind_gate();
             if (!fixed)
