@@ -142,6 +142,23 @@ BUG(a_child_unlocks_what_was_locked_before_the_fork, "misuse", "")
     give_back();
 }
 
+static void give_back_much_later(void)
+{
+    // Long enough for a hang to be reported.
+    usleep(1200000);
+    give_back();
+}
+
+CORRECT(a_parent_waits_for_its_own_lock_until_a_child_unlocks)
+{
+    set_up();
+    take();
+    pid_t child = start_child(give_back_much_later);
+    take();
+    give_back();
+    reap(child);
+}
+
 static pid_t heir;
 
 static void take_and_fork(void)

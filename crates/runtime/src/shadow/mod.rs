@@ -44,3 +44,9 @@ pub unsafe fn recover_after_fork() {
 pub fn prefetch(address: usize) {
     planes::Word::containing(address).prefetch(0);
 }
+
+/// As [`prefetch`], for the entries behind the newest.
+#[inline(always)]
+pub fn prefetch_older(address: usize) {
+    planes::Word::containing(address).prefetch_older();
+}

@@ -68,6 +68,11 @@ impl Word {
     }
 
     #[inline(always)]
+    pub fn prefetch_older(self) {
+        (1..PLANES).for_each(|plane| layout::prefetch(entry_address(plane, self.index())));
+    }
+
+    #[inline(always)]
     pub fn index(self) -> usize {
         self.0 * WORD
     }

@@ -23,6 +23,15 @@ pub fn passes_locks_on() -> bool {
         || (shared::was_any_mapped() && holders::passes_shared_locks_on().load(Relaxed))
 }
 
+/// A thread that asks again for a lock that it held at a `fork` expects the child to unlock it.
+pub fn about_to_wait(thread: &Thread, target: Option<Target>) {
+    if let Some(Target::Lock(place, _)) = target
+        && thread.held.find(place.0 as usize).is_some_and(|held| held.has_heir)
+    {
+        holders::passes_shared_locks_on().store(true, Relaxed);
+    }
+}
+
 fn blame(thread: &Thread, caller: Caller, operation: Operation, lock: usize, hold: Option<Event>) {
     let stack = StackId(thread.point_of_call(caller, false).0);
     let culprit = Event { thread: thread.id, stack, operation };

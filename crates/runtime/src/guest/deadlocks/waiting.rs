@@ -132,6 +132,7 @@ fn describe(
     let mut place = |address: usize| stream::address(shared::place(thread, address));
     let target = target.map(|target| target.moved(|address| place(address.0 as usize)));
     let mutex = mutex.map(place);
+    misuse::about_to_wait(thread, target);
     let held = thread.held.all().iter();
     let reads = held.filter(|held| held.mode == LockMode::Shared && !held.may_be_another_threads);
     let read_holds = reads.map(|held| held.taking(thread.id)).collect();

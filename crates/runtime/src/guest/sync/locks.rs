@@ -56,6 +56,10 @@ pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
             layout::prefetch(address.wrapping_add(line));
             shadow::prefetch(place.wrapping_add(line));
         }
+        // In shared memory the lock's set-up is on record too, so its word has more entries.
+        if layout::is_shared(place) {
+            shadow::prefetch_older(place);
+        }
     }
     stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(address), mode)));
 }
