@@ -1,6 +1,7 @@
 // What forks, new programs and waits put in order.
 #include "processes.h"
 #include <spawn.h>
+#include <sys/stat.h>
 
 enum { BOARD_FILE = 9 };
 
@@ -264,4 +265,30 @@ CORRECT(subshell_waits_before_it_executes)
     CHECK(!system(WRITER " | (read line; " READER ")"));
     reach_step(0);
     CHECK(!system("(until [ -e done ]; do sleep 0.01; done; rm done; " READER ") & " WRITER "; : >done; wait"));
+}
+
+// The second to come looks at the board's file again when the first has had time to end.
+CORRECT(act_on_a_named_board)
+{
+    int file = open("named-board", O_RDWR);
+    struct stat status;
+    if (file < 0)
+        return;
+    board = map_file(file, sizeof *board, 0);
+    int turn = __atomic_fetch_add(&board->step, 1, __ATOMIC_RELAXED);
+    await_step(2);
+    if (turn == 1) {
+        usleep(100000);
+        CHECK(!stat("named-board", &status));
+    }
+    write_note();
+}
+
+#define ACTOR "./program act_on_a_named_board"
+
+RACE(file_from_before_both_programs_orders_nothing, "note")
+{
+    CHECK(!system(fixed ? "printf '%8s\\2\\0\\0\\0' >named-board; " ACTOR "; " ACTOR
+                        : "truncate -s 16 named-board; sleep 0.05; " ACTOR " & " ACTOR "; wait"));
+    CHECK(!unlink("named-board"));
 }

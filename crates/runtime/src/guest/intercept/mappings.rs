@@ -5,6 +5,7 @@ use crate::base::kernel::{self, PAGE};
 use crate::base::layout;
 use crate::guest::caller::Caller;
 use crate::guest::shared::{Object, mappings};
+use crate::guest::sync::descriptors;
 use crate::guest::{memory, report, startup, thread};
 use core::ffi::c_int;
 use unrace_model::SharedKind;
@@ -41,7 +42,12 @@ pub fn map(
     let object = || match flags & libc::MAP_TYPE {
         libc::MAP_PRIVATE => None,
         _ if flags & libc::MAP_ANONYMOUS != 0 => Some((Object::anonymous(), 0)),
-        _ => Some((Object::of_file(file)?, offset)),
+        _ => {
+            if access & libc::PROT_WRITE != 0 {
+                descriptors::mapped_for_writing(file);
+            }
+            Some((Object::of_file(file)?, offset))
+        }
     };
     let start = real();
     if start != FAILED {

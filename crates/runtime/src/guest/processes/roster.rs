@@ -44,6 +44,8 @@ pub struct Member {
     id: AtomicU64,
     /// In nanoseconds.
     enlisted_at: AtomicU64,
+    /// The same, as a file would have been stamped.
+    stamp: AtomicU64,
     state: AtomicU32,
     process: AtomicU32,
     /// The process that was its parent at first. Zero if that is in another namespace.
@@ -127,6 +129,11 @@ impl Member {
             && Duration::from_nanos(self.enlisted_at.load(Relaxed)) > time
     }
 
+    /// Whether it began after a change to a file that has this stamp.
+    pub fn is_younger_than(&self, stamp: Duration) -> bool {
+        Duration::from_nanos(self.stamp.load(Relaxed)) > stamp
+    }
+
     pub fn has_ended(&self) -> bool {
         self.state.load(Relaxed) == ENDED
     }
@@ -169,6 +176,7 @@ impl Roster {
         member.id.store(u64::from(serial) << 32 | index as u64, Relaxed);
         member.process.store(kernel::process_id(), Relaxed);
         member.enlisted_at.store(kernel::now().as_nanos() as u64, Relaxed);
+        member.stamp.store(kernel::time_of(libc::CLOCK_REALTIME_COARSE).as_nanos() as u64, Relaxed);
         member.parent.store(kernel::parent_id(), Relaxed);
         member.witness.store(life().index() as u32, Relaxed);
         for flag in [&member.is_indirect, &member.may_have_successor, &member.is_claimed] {

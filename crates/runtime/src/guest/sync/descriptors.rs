@@ -286,9 +286,15 @@ pub fn saw_file(thread: &mut Thread, status: &libc::stat) {
         && has_had_company()
         && outside::is_recent(status.st_mtime)
         && outside::has_strangers()
+        && !Note::Mapped(key_of_file(status)).exists()
     {
-        outside::follow(thread);
+        outside::follow_change(thread, outside::stamp_of(status));
     }
+}
+
+/// Stores to a mapping stamp its file, which is then no sign of a stranger.
+pub fn mapped_for_writing(file: c_int) {
+    kernel::status_of(file).inspect(|status| Note::Mapped(key_of_file(status)).make());
 }
 
 fn unread_bytes(file: c_int) -> Option<u32> {

@@ -11,6 +11,7 @@ use crate::guest::shared;
 use crate::guest::thread::{self, Thread};
 use alloc::vec::Vec;
 use core::ffi::c_int;
+use core::time::Duration;
 
 /// The threads of a process that is on its own are not ordered by names, and pay nothing for them.
 #[inline(always)]
@@ -49,6 +50,20 @@ impl Path {
             text = rest;
         }
         thread::enter(|thread| work(thread, &[self.prefix, text].concat()))
+    }
+
+    /// A new name stamps both its file and its folder. Nothing for a symbolic link, whose own
+    /// file we do not see.
+    fn last_change(self, text: &[u8]) -> Option<Duration> {
+        let folder = &text[..text.iter().rposition(|&byte| byte == b'/').map_or(0, |at| at + 1)];
+        let (name, mut target) = ([text, &[0]].concat(), 0_u8);
+        let (name, target) =
+            (name.as_ptr().expose_provenance(), (&raw mut target).expose_provenance());
+        let arguments = [self.folder as usize, name, target, 1];
+        // SAFETY: the kernel reads a C string, and writes one byte at most.
+        let is_link = unsafe { kernel::call(libc::SYS_readlinkat, arguments) } >= 0;
+        let [own, folder] = [text, &[folder, b"."].concat()].map(|path| self.status(path));
+        Some(outside::stamp_of(&own?).min(outside::stamp_of(&folder?))).filter(|_| !is_link)
     }
 
     fn status(self, text: &[u8]) -> Option<libc::stat> {
@@ -129,7 +144,10 @@ pub fn looked_up(path: Path, exists: bool) {
             let is_new =
                 || exists && path.status(text).is_none_or(|it| outside::is_recent(it.st_ctime));
             if note.get().map_or_else(is_new, |existed| existed != u32::from(exists)) {
-                outside::follow(thread);
+                match path.last_change(text).filter(|_| exists) {
+                    Some(stamp) => outside::follow_change(thread, stamp),
+                    None => outside::follow(thread),
+                }
             } else {
                 note.set(exists.into());
             }

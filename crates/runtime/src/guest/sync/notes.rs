@@ -22,6 +22,8 @@ pub enum Note {
     Signaller(u32, i32),
     /// Whether the name existed when a watched process last changed or saw it.
     Name(u64),
+    /// A watched process has mapped this file, shared and for writing.
+    Mapped(u64),
 }
 
 impl Note {
@@ -34,6 +36,7 @@ impl Note {
             Self::Read(inbox) => (4, inbox),
             Self::Signaller(process, signal) => (5, u64::from(process) << 8 | signal as u64),
             Self::Name(name) => (6, name),
+            Self::Mapped(file) => (15, file),
         };
         let hash = scramble(scramble(scramble(key) ^ kind));
         // SAFETY: the part's one type.

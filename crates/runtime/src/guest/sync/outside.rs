@@ -12,6 +12,7 @@ use crate::guest::processes::{birth, ends, starts};
 use crate::guest::thread::Thread;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
 use unrace_detect::VectorClock;
 
 /// File systems stamp files with a clock that lags, some by whole seconds.
@@ -54,6 +55,17 @@ pub fn follow(thread: &mut Thread) {
     if roster::has_had_company() {
         ends::learn(thread, &seen(roster::lock(), |_| false));
     }
+}
+
+/// When a file last changed, at the latest.
+pub fn stamp_of(status: &libc::stat) -> Duration {
+    let slack = if status.st_ctime_nsec == 0 { COARSEST_STAMP } else { 0 };
+    Duration::new((status.st_ctime + slack).max(0) as u64, status.st_ctime_nsec as u32)
+}
+
+/// As [`follow`], for a change that has this stamp. Programs that began later are not before it.
+pub fn follow_change(thread: &mut Thread, stamp: Duration) {
+    ends::learn(thread, &seen(roster::lock(), |member| member.is_younger_than(stamp)));
 }
 
 /// Of members that are `is_beside` this one, only the names that they have made or removed count.
