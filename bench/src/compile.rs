@@ -100,7 +100,8 @@ fn link_sources(out: &Path) -> Result<Vec<Program>> {
     link(&Path::new(BENCH_FOLDER).join("workloads"), &out.join("workloads"))?;
     let downloads = Downloads::fetch()?;
     let mut programs = Vec::new();
-    for &workload in workloads::ALL.iter().chain(workloads::ON_PROCESSES) {
+    let others = workloads::ON_PROCESSES.iter().filter(|other| !workloads::ALL.contains(other));
+    for &workload in workloads::ALL.iter().chain(others) {
         let mut flags = String::from(if workload.is_cxx() { "-std=c++17" } else { "-std=gnu17" });
         let mut sources = Vec::new();
         if let Some(library) = workload.library {

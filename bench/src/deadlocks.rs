@@ -11,7 +11,8 @@ use std::process::Command;
 const WORKLOAD: &str = "locks";
 const MOST_ADDED: f64 = 10.0;
 /// Each with the workload's arguments.
-const ORDERS: [(&str, &[&str]); 2] = [("by address", &["4"]), ("scrambled", &["4", "scrambled"])];
+const ORDERS: [(&str, &[&str]); 2] =
+    [("by address", &["4"]), ("scrambled", &["4", "threads", "scrambled"])];
 /// The options of `unrace run`, without and with the search.
 const MODES: [&[&str]; 2] = [&["--detect=fasttrack", "--let-hang"], &[]];
 

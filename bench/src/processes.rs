@@ -18,8 +18,8 @@ const WATCHED: [Build; 2] = [Build::UnraceClang, Build::UnraceGcc];
 /// Where the time goes to the kernel and the runtime, one compiler stands for both.
 const BESIDE_NATIVE: [Build; 2] = [Build::Native, Build::UnraceClang];
 /// Each with its further arguments.
-const WORKLOADS: [(&str, &[&str]); 4] =
-    [("stencil", &["60"]), ("table", &[]), ("queue", &[]), ("index", &[])];
+const WORKLOADS: [(&str, &[&str]); 5] =
+    [("stencil", &["60"]), ("locks", &[]), ("table", &[]), ("queue", &[]), ("index", &[])];
 const FAMILIES: [(&str, [&str; 3]); 5] = [
     ("forked, waited for", ["1", "fork", "wait"]),
     ("forked, SIGCHLD ignored", ["1", "fork", "ignore"]),
@@ -60,10 +60,8 @@ pub struct Options {
 
 pub fn run(options: &Options, out: &Path) -> Result<()> {
     compile::install_unrace(options.unrace.as_deref(), out)?;
-    let programs: Vec<_> =
-        workloads::ON_PROCESSES.iter().copied().chain([workloads::STENCIL]).collect();
     let builds = [Build::Native, Build::UnraceClang, Build::UnraceGcc];
-    compile::build(out, &builds, &programs, options.relink_only)?;
+    compile::build(out, &builds, workloads::ON_PROCESSES, options.relink_only)?;
     for part in chosen(&options.parts) {
         let table = match part {
             Part::Workloads => beside_threads(options.rounds as usize, out)?,

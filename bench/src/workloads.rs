@@ -10,7 +10,8 @@ pub struct Workload {
     pub library: Option<&'static Library>,
 }
 
-pub const STENCIL: Workload = Workload { source: "stencil.c", library: None };
+const STENCIL: Workload = Workload { source: "stencil.c", library: None };
+const LOCKS: Workload = Workload { source: "locks.c", library: None };
 
 /// Those that are measured beside ThreadSanitizer.
 pub const ALL: &[Workload] = &[
@@ -19,13 +20,15 @@ pub const ALL: &[Workload] = &[
     Workload { source: "sqlite.c", library: Some(&libraries::SQLITE) },
     STENCIL,
     Workload { source: "tree.cpp", library: None },
-    Workload { source: "locks.c", library: None },
+    LOCKS,
     Workload { source: "atomics.cpp", library: None },
     Workload { source: "allocation.cpp", library: None },
 ];
 
-/// With [`STENCIL`], those of the suite for processes.
+/// Those of the suite for processes.
 pub const ON_PROCESSES: &[Workload] = &[
+    STENCIL,
+    LOCKS,
     Workload { source: "table.c", library: None },
     Workload { source: "queue.c", library: None },
     Workload { source: "index.c", library: None },

@@ -1,6 +1,6 @@
 // Transfers between random bank accounts. Each account has a mutex, and a transfer holds two.
-// They are taken in order of address, or with a second argument in an order that is scrambled.
-#include "workload.h"
+// They are taken in order of address, or with a third argument in an order that is scrambled.
+#include "team.h"
 
 enum { ACCOUNTS = 100000, TRANSFERS = 3000000 };
 
@@ -41,19 +41,20 @@ static uint64_t make_transfers(const struct worker *worker) {
 }
 
 int main(int argc, char **argv) {
-    struct account *accounts = allocate(ACCOUNTS * sizeof *accounts);
-    if (argc > 2)
+    int workers = choose_team(argc, argv);
+    struct account *accounts = team_memory(ACCOUNTS * sizeof *accounts);
+    if (argc > 3)
         scrambler = 0x9e3779b97f4a7c15;
     for (int i = 0; i < ACCOUNTS; i++) {
         accounts[i] = (struct account){.balance = 10000};
-        pthread_mutex_init(&accounts[i].lock, NULL);
+        init_team_mutex(&accounts[i].lock);
     }
-    uint64_t checksum = run_workers(thread_count(argc, argv), make_transfers, accounts);
+    uint64_t checksum = run_team(workers, make_transfers, accounts);
     for (int i = 0; i < ACCOUNTS; i++) {
         checksum = mix(checksum, accounts[i].balance);
         checksum = mix(mix(checksum, accounts[i].received), accounts[i].sent);
         pthread_mutex_destroy(&accounts[i].lock);
     }
-    free(accounts);
+    munmap(accounts, ACCOUNTS * sizeof *accounts);
     return print_checksum(checksum);
 }

@@ -56,7 +56,7 @@ pub const SHARED: Range<usize> = 2 * TIB..5 * TIB;
 
 #[inline(always)]
 pub fn is_shared(place: usize) -> bool {
-    SHARED.contains(&place)
+    place.wrapping_sub(SHARED.start) < SHARED.end - SHARED.start
 }
 
 const RESERVED: [Range<usize>; 2] =

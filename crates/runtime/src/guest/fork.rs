@@ -85,8 +85,11 @@ fn prepare() {
 unsafe fn in_parent() {
     // SAFETY: the caller's promise.
     unsafe { unlock_all() };
-    // The child knows the epoch that the thread was in.
-    thread::resume_with(|thread| thread.recorder.synchronise(|clock| clock.tick()));
+    thread::resume_with(|thread| {
+        // The child knows the epoch that the thread was in, and has its shared memory.
+        thread.recorder.synchronise(|clock| clock.tick());
+        thread::update_recording(thread);
+    });
 }
 
 unsafe fn unlock_all() {

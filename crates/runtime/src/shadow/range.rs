@@ -76,14 +76,16 @@ kinds!(Read Write AtomicRead AtomicWrite);
 /// Whether an access of `SIZE` bytes is a repeat in the epoch of `key`.
 #[inline(always)]
 pub fn is_repeat<K: Kind, const SIZE: usize>(key: Entry, address: usize) -> bool {
+    #[inline(always)]
+    fn is_covered<K: Kind>(key: Entry, address: usize, bytes: u32) -> bool {
+        covers(Word::containing(address), key.access(K::KIND, bytes as u8))
+    }
     let bytes = ((1_u32 << SIZE) - 1) << (address % WORD);
-    let is_covered = |word: usize| {
-        let bytes = (bytes >> (word * 8)) as u8;
-        covers(Word::containing(address + word * WORD), key.access(K::KIND, bytes))
-    };
-    is_covered(0)
-        && (SIZE == 1 || bytes >> 8 == 0 || is_covered(1))
-        && (SIZE <= WORD || bytes >> 16 == 0 || is_covered(2))
+    is_covered::<K>(key, address, bytes)
+        && (SIZE == 1 || bytes >> 8 == 0 || is_covered::<K>(key, address + WORD, bytes >> 8))
+        && (SIZE <= WORD
+            || bytes >> 16 == 0
+            || is_covered::<K>(key, address + 2 * WORD, bytes >> 16))
 }
 
 /// Where the part of a range that is no repeat starts.

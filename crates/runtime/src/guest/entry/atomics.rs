@@ -29,7 +29,7 @@ macro_rules! operations {
         }
 
         extern "C" fn load(cell: &$cell, number: c_int, from: ReturnAddress) -> $value {
-            atomics::load(location(cell, from), order(number), || cell.load(Acquire))
+            atomics::load(location(cell, from), order(number), move || cell.load(Acquire))
         }
 
         extern "C" fn store(cell: &$cell, value: $value, number: c_int, from: ReturnAddress) {

@@ -2,7 +2,7 @@
 
 use super::chunks::{self, Attached, CHUNK, FirstMapping};
 use super::windows::{self, Windows};
-use super::{IS_ANY_MAPPED, Object, PRIVATE, WAS_ANY_MAPPED, page_entry};
+use super::{IS_ANY_EXPOSED, IS_ANY_MAPPED, Object, PRIVATE, WAS_ANY_MAPPED, page_entry};
 use crate::base::kernel::PAGE;
 use crate::base::spin::Spin;
 use crate::guest::caller::Caller;
@@ -13,7 +13,7 @@ use crate::guest::thread::{self, Thread, registry};
 use alloc::{collections::BTreeMap, sync::Arc, vec::Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Release, SeqCst};
-use unrace_model::Gap;
+use unrace_model::{Gap, SharedKind};
 
 /// Its holder takes no other lock of this process's.
 pub static MAPPINGS: Spin<Mappings> = Spin::new(Mappings {
@@ -73,6 +73,7 @@ pub fn mapped(
     chunks.collect_if_due();
     drop(chunks);
     forgotten.inspect(|clock| ends::learn(thread, clock));
+    let is_exposed = object.kind() != SharedKind::Anonymous;
     let extent = offset..offset + addresses.len() as u64;
     let description = FirstMapping { object, extent, thread: thread.id, point };
     let mapping = Arc::new(Mapping { description, attached: Spin::new(attached) });
@@ -82,6 +83,7 @@ pub fn mapped(
         .pieces
         .insert(addresses.start, Piece { end: addresses.end, offset, reopened: 0, mapping });
     windows::forget_pages(addresses);
+    IS_ANY_EXPOSED.fetch_or(is_exposed, SeqCst);
     IS_ANY_MAPPED.store(true, SeqCst);
     drop(mappings);
     if !WAS_ANY_MAPPED.swap(true, SeqCst) {
@@ -183,6 +185,7 @@ impl Mappings {
 
     pub fn before_fork(&mut self) {
         self.evictions = chunks::evictions();
+        IS_ANY_EXPOSED.store(!self.pieces.is_empty(), SeqCst);
     }
 
     /// In the child, once it is a member. The parent may have given the mappings up by now.

@@ -14,7 +14,7 @@ pub use chunks::{FirstMapping, first_mapping};
 pub use identity::Object;
 
 use super::processes::threads;
-use super::thread::Thread;
+use super::thread::{self, Thread};
 use crate::base::kernel::PAGE;
 use crate::base::layout::{self, INDEX_SPACE};
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -27,11 +27,17 @@ const UNKNOWN: u32 = 0;
 const PRIVATE: u32 = 1;
 
 static IS_ANY_MAPPED: AtomicBool = AtomicBool::new(false);
+static IS_ANY_EXPOSED: AtomicBool = AtomicBool::new(false);
 static WAS_ANY_MAPPED: AtomicBool = AtomicBool::new(false);
 
 #[inline(always)]
 pub fn is_any_mapped() -> bool {
     IS_ANY_MAPPED.load(Relaxed)
+}
+
+/// Whether another process may have any of it. Anonymous memory is this one's alone until it forks.
+pub fn is_any_exposed() -> bool {
+    IS_ANY_EXPOSED.load(Relaxed) && is_any_mapped()
 }
 
 pub fn was_any_mapped() -> bool {
@@ -69,8 +75,34 @@ pub fn place(thread: &mut Thread, address: usize) -> usize {
     if is_any_mapped() { look_up(thread, address) } else { address }
 }
 
-/// For a hint, which may be wrong.
+/// As [`thread::enter`], with the [`place`] of an address of the program. A process that shares
+/// nothing gets a copy of `work` that has no test for shared memory left in it.
 #[inline(always)]
-pub fn likely_place(address: usize) -> usize {
-    if is_any_mapped() { recent_place(address).unwrap_or(address) } else { address }
+pub fn enter_at<R>(address: usize, work: impl FnOnce(&mut Thread, usize) -> R) -> Option<R> {
+    #[inline(never)]
+    fn enter_sharing<R>(address: usize, work: impl FnOnce(&mut Thread, usize) -> R) -> Option<R> {
+        thread::enter(
+            #[inline(always)]
+            |thread| {
+                let place = place(thread, address);
+                work(thread, place)
+            },
+        )
+    }
+    if is_any_mapped() || layout::is_shared(address) {
+        return enter_sharing(address, work);
+    }
+    thread::enter(
+        #[inline(always)]
+        |thread| work(thread, address),
+    )
+}
+
+/// Gives `prefetch` what is likely to be the place.
+#[inline(always)]
+pub fn hint(address: usize, prefetch: impl FnOnce(usize)) {
+    if is_any_mapped() || layout::is_shared(address) {
+        return prefetch(recent_place(address).unwrap_or(address));
+    }
+    prefetch(address);
 }

@@ -41,11 +41,33 @@ pub fn load<T, const SIZE: usize>(
     order: MemoryOrder,
     read: impl Fn() -> T,
 ) -> T {
+    #[inline(never)]
+    fn load_sharing<T, const SIZE: usize>(
+        location: Location<SIZE>,
+        order: MemoryOrder,
+        read: impl Fn() -> T,
+    ) -> T {
+        load_from(location, order, read, shared::place)
+    }
+    // As `shared::enter_at` does, but a load is too short to pay for a closure in memory.
+    if shared::is_any_mapped() || layout::is_shared(location.address) {
+        return load_sharing(location, order, read);
+    }
+    load_from(location, order, read, |_, address| address)
+}
+
+#[inline(always)]
+fn load_from<T, const SIZE: usize>(
+    location: Location<SIZE>,
+    order: MemoryOrder,
+    read: impl Fn() -> T,
+    place_of: impl FnOnce(&mut Thread, usize) -> usize,
+) -> T {
     noise::at_synchronisation(location.pc);
     let watched = thread::enter(
         #[inline(always)]
         |thread| {
-            let place = shared::place(thread, location.address);
+            let place = place_of(thread, location.address);
             let value = loop {
                 match objects::find::<Atomic>(place).filter(|_| thread.ignoring_sync == 0) {
                     Some(object) => break load_with(thread, &object, order, &read),
@@ -73,12 +95,12 @@ fn load_with<T>(
     order: MemoryOrder,
     read: &impl Fn() -> T,
 ) -> T {
-    let place = object.0 as usize % thread.objects.last_read.len();
+    let place = object.index as usize % thread.objects.last_read.len();
     let version = object.version();
     let value = read();
     // Versions are even, which leaves a bit for how the location was read.
     let (index, seen) = thread.objects.last_read[place];
-    let is_known = (index == object.0
+    let is_known = (index == object.index
         && (seen == version + 1 || (seen == version && !order.acquires())))
         || thread.recorder.clock().is_firmly_after(object.summary());
     if is_known && version.is_multiple_of(2) && object.version() == version {
@@ -90,7 +112,7 @@ fn load_with<T>(
     });
     if version.is_multiple_of(2) {
         // The object was at least this new.
-        thread.objects.last_read[place] = (object.0, version + u64::from(order.acquires()));
+        thread.objects.last_read[place] = (object.index, version + u64::from(order.acquires()));
     }
     value
 }
@@ -103,14 +125,19 @@ pub fn modify<T, const SIZE: usize>(
     perform: &dyn Fn() -> (T, AtomicEffect, MemoryOrder),
 ) -> T {
     noise::at_synchronisation(location.pc);
-    let likely = shared::likely_place(location.address);
-    shadow::prefetch(likely);
     layout::prefetch(location.address);
-    objects::prefetch(likely);
-    let watched = thread::enter(
+    shared::hint(
+        location.address,
         #[inline(always)]
-        |thread| {
-            let place = shared::place(thread, location.address);
+        |place| {
+            shadow::prefetch(place);
+            objects::prefetch(place);
+        },
+    );
+    let watched = shared::enter_at(
+        location.address,
+        #[inline(always)]
+        move |thread, place| {
             let may_publish = order.releases() || thread.recorder.clock().has_fenced();
             let object = match objects::find::<Atomic>(place) {
                 _ if thread.ignoring_sync > 0 => None,
@@ -134,7 +161,10 @@ pub fn modify<T, const SIZE: usize>(
                 #[inline(always)]
                 |thread, atomic| {
                     let (value, effect, order) = perform();
-                    thread.recorder.synchronise(|clock| atomic.read(clock, effect, order));
+                    thread.recorder.synchronise(
+                        #[inline(always)]
+                        |clock| atomic.read(clock, effect, order),
+                    );
                     location.record(thread, place, effect, order);
                     exchange(
                         thread,

@@ -48,19 +48,24 @@ impl Taking {
 #[inline(always)]
 pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
     // Waiting for the lock's own cache line then hides the wait for ours.
-    let place = shared::likely_place(address);
-    objects::prefetch(place);
-    if thread::local().is_recording() {
-        // What a lock guards mostly lies just behind it.
-        for line in [0, 64] {
-            layout::prefetch(address.wrapping_add(line));
-            shadow::prefetch(place.wrapping_add(line));
-        }
-        // In shared memory the lock's set-up is on record too, so its word has more entries.
-        if layout::is_shared(place) {
-            shadow::prefetch_older(place);
-        }
-    }
+    shared::hint(
+        address,
+        #[inline(always)]
+        |place| {
+            objects::prefetch(place);
+            if thread::local().is_recording() {
+                // What a lock guards mostly lies just behind it.
+                for line in [0, 64] {
+                    layout::prefetch(address.wrapping_add(line));
+                    shadow::prefetch(place.wrapping_add(line));
+                }
+                // In shared memory the lock's set-up is on record too, so its word has more entries.
+                if layout::is_shared(place) {
+                    shadow::prefetch_older(place);
+                }
+            }
+        },
+    );
     stream::tell(caller, || Operation::Attempt(Target::Lock(stream::address(address), mode)));
 }
 
@@ -68,12 +73,12 @@ pub fn about_to_lock(caller: Caller, address: usize, mode: LockMode) {
 #[inline(never)]
 pub fn locked(caller: Caller, lock: Lock, taking: Taking) {
     let Taking { mode, may_wait, levels } = taking;
-    thread::enter(
+    shared::enter_at(
+        lock.address,
         #[inline(always)]
-        |thread| {
+        move |thread, address| {
             misuse::drop_lost_holds(thread);
-            let (address, acquired) =
-                (shared::place(thread, lock.address), thread.point_of_call(caller, false));
+            let acquired = thread.point_of_call(caller, false);
             let acquired = if layout::is_shared(address) {
                 holders::disinherit(address);
                 portable::export(acquired)
@@ -175,17 +180,15 @@ pub fn taking_over(mutex: usize) {
 #[inline(never)]
 pub fn unlocking(caller: Caller, lock: Lock, levels: u32, condition: Option<usize>) -> u32 {
     stream::tell(caller, || {
-        let mode = thread::enter(|thread| {
-            let place = shared::place(thread, lock.address);
-            Some(thread.held.find(place)?.mode)
-        })
-        .flatten();
+        let mode =
+            shared::enter_at(lock.address, |thread, place| Some(thread.held.find(place)?.mode))
+                .flatten();
         Operation::Unlock(stream::address(lock.address), mode.unwrap_or(LockMode::Exclusive))
     });
-    let held = thread::enter(
+    let held = shared::enter_at(
+        lock.address,
         #[inline(always)]
-        |thread| {
-            let address = shared::place(thread, lock.address);
+        move |thread, address| {
             memory::record::<AtomicRead, 1>(thread, caller, address);
             thread.held.last_given_back = address;
             match thread.held.remove(address, levels) {
@@ -363,9 +366,8 @@ fn renew(caller: Caller, address: usize, operation: Operation) {
 
 /// The use of a condition variable or a barrier.
 pub fn used(caller: Caller, address: usize) {
-    thread::enter(|thread| {
-        let place = shared::place(thread, address);
-        memory::record::<AtomicRead, 1>(thread, caller, place);
+    shared::enter_at(address, |thread, place| {
+        memory::record::<AtomicRead, 1>(thread, caller, place)
     });
 }
 

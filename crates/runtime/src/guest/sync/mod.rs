@@ -64,14 +64,17 @@ fn for_object<R>(
     clock: &mut ThreadClock,
     change: impl FnOnce(&mut ThreadClock) -> R,
 ) -> R {
-    if layout::is_shared(place) {
+    let is_shared = layout::is_shared(place);
+    if is_shared {
         if slots::are_many() {
             clock.allocate();
         }
         thread::local().allocates_in_commons.set(true);
     }
     let result = change(clock);
-    thread::local().allocates_in_commons.set(false);
+    if is_shared {
+        thread::local().allocates_in_commons.set(false);
+    }
     result
 }
 

@@ -162,7 +162,12 @@ pub fn prefetch(address: usize) {
     layout::prefetch(start + LINE);
 }
 
-pub struct Handle<K>(pub u32, PhantomData<K>);
+pub struct Handle<K> {
+    pub index: u32,
+    /// Follows from the index, but a caller may know it beforehand.
+    is_shared: bool,
+    kind: PhantomData<K>,
+}
 
 #[inline(always)]
 fn key_of<K: Kind>(address: usize) -> usize {
@@ -170,11 +175,11 @@ fn key_of<K: Kind>(address: usize) -> usize {
 }
 
 #[inline(always)]
-fn search<K: Kind>(mut index: u32, address: usize) -> Option<Handle<K>> {
+fn search<K: Kind>(mut index: u32, address: usize) -> Option<u32> {
     while index != 0 && object(index).key.load(Acquire) != key_of::<K>(address) {
         index = object(index).next.load(Acquire);
     }
-    (index != 0).then_some(Handle(index, PhantomData))
+    (index != 0).then_some(index)
 }
 
 #[inline(always)]
@@ -183,31 +188,31 @@ pub fn find<K: Kind>(address: usize) -> Option<Handle<K>> {
     if at_home.tenancy.load(Acquire) == IN_CHAIN
         && at_home.key.load(Acquire) == key_of::<K>(address)
     {
-        return Some(Handle(home(address), PhantomData));
+        return Some(Handle::new(home(address), address));
     }
-    search(head(address).load(Acquire), address)
+    search::<K>(head(address).load(Acquire), address).map(|index| Handle::new(index, address))
 }
 
 #[inline(always)]
 pub fn find_or_create<K: Kind>(thread: &mut Thread, address: usize) -> Handle<K> {
-    find(address).unwrap_or_else(|| create(&mut thread.objects, address))
+    find(address).unwrap_or_else(|| Handle::new(create::<K>(&mut thread.objects, address), address))
 }
 
 #[inline(never)]
-fn create<K: Kind>(cache: &mut ObjectCache, address: usize) -> Handle<K> {
+fn create<K: Kind>(cache: &mut ObjectCache, address: usize) -> u32 {
     let index = cache.take(address);
     object(index).key.store(key_of::<K>(address), Relaxed);
     PAGES_WITH_OBJECTS.insert(address);
     loop {
         let first = head(address).load(Acquire);
-        if let Some(theirs) = search(first, address) {
+        if let Some(theirs) = search::<K>(first, address) {
             cache.give_back(index);
             return theirs;
         }
         object(index).next.store(first, Relaxed);
         if head(address).compare_exchange(first, index, AcqRel, Relaxed).is_ok() {
             object(index).tenancy.store(IN_CHAIN, Release);
-            return Handle(index, PhantomData);
+            return index;
         }
     }
 }
@@ -223,17 +228,24 @@ pub fn change<K: Kind, R>(
 
 impl<K: Kind> Handle<K> {
     #[inline(always)]
+    fn new(index: u32, place: usize) -> Self {
+        Self { index, is_shared: layout::is_shared(place), kind: PhantomData }
+    }
+
+    #[inline(always)]
     pub fn change<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &mut K) -> R) -> R {
         holding(
             thread,
-            self.0,
+            (self.index, self.is_shared),
             2,
             #[inline(always)]
             |thread, state| {
                 let value = K::within(state);
                 let result = work(thread, value);
                 let Epoch { slot, tick } = value.summary();
-                object(self.0).summary.store(u64::from(slot.0) << 32 | u64::from(tick.0), Relaxed);
+                object(self.index)
+                    .summary
+                    .store(u64::from(slot.0) << 32 | u64::from(tick.0), Relaxed);
                 result
             },
         )
@@ -244,7 +256,7 @@ impl<K: Kind> Handle<K> {
     pub fn inspect<R>(&self, thread: &mut Thread, work: impl FnOnce(&mut Thread, &K) -> R) -> R {
         holding(
             thread,
-            self.0,
+            (self.index, self.is_shared),
             0,
             #[inline(always)]
             |thread, state| work(thread, K::within(state)),
@@ -253,19 +265,19 @@ impl<K: Kind> Handle<K> {
 
     /// Nothing if a process was killed while it changed the object.
     pub fn inspect_without_thread(&self, work: impl FnOnce(&K)) -> Option<()> {
-        locked_unless_damaged(self.0, 0, |state| work(K::within(state)))
+        locked_unless_damaged(self.index, 0, |state| work(K::within(state)))
     }
 
     /// Odd while the object is locked.
     #[inline(always)]
     pub fn version(&self) -> u64 {
-        object(self.0).version.0.load(Acquire)
+        object(self.index).version.0.load(Acquire)
     }
 
     /// Only good if the version is even, and the same before and after.
     #[inline(always)]
     pub fn summary(&self) -> Epoch {
-        let packed = object(self.0).summary.load(Acquire);
+        let packed = object(self.index).summary.load(Acquire);
         Epoch { slot: Slot((packed >> 32) as u32), tick: Tick(packed as u32) }
     }
 }
@@ -273,13 +285,13 @@ impl<K: Kind> Handle<K> {
 #[inline(always)]
 fn holding<R>(
     thread: &mut Thread,
-    index: u32,
+    (index, is_shared): (u32, bool),
     step: u64,
     work: impl FnOnce(&mut Thread, &mut State) -> R,
 ) -> R {
     thread.objects.locked = index;
     compiler_fence(SeqCst);
-    let (object, is_shared) = (object(index), index >= FIRST_SHARED);
+    let object = object(index);
     let version = if is_shared { shared_objects::lock(thread, object) } else { object.lock() };
     // SAFETY: the lock is held.
     let result = work(thread, unsafe { &mut *object.state.get() });
@@ -332,7 +344,7 @@ pub fn if_still_lock<R>(
     address: usize,
     work: impl FnOnce(&mut LockState) -> R,
 ) -> Option<R> {
-    let index = find::<LockState>(address)?.0;
+    let index = find::<LockState>(address)?.index;
     cache.locked = index;
     compiler_fence(SeqCst);
     let result = locked_unless_damaged(index, 2, |state| match state {
@@ -344,7 +356,7 @@ pub fn if_still_lock<R>(
     result?
 }
 
-/// Drops the objects in a range of memory. `if_held` is told of each lock that was held.
+/// Drops the objects in a range of private memory. `if_held` is told of each lock that was held.
 #[inline]
 pub fn drop_objects(
     thread: &mut Thread,
@@ -366,7 +378,7 @@ fn drop_chain(thread: &mut Thread, mut index: u32, if_held: &dyn Fn(&mut Thread,
     while index != 0 {
         let next = object(index).next.load(Relaxed);
         let mut held = None;
-        holding(thread, index, 2, |_, state| {
+        holding(thread, (index, false), 2, |_, state| {
             if let State::Lock(LockState { ownership, reach, .. }) = *state {
                 let address = object(index).key.load(Relaxed) >> 2;
                 held = ownership.is_held().then_some(HeldLock { address, ownership, reach });

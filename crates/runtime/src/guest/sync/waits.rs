@@ -11,16 +11,14 @@ use unrace_detect::ThreadClock;
 use unrace_detect::sync::{Barrier, Semaphore};
 
 pub fn with_semaphore(address: usize, work: impl FnOnce(&mut Semaphore, &mut ThreadClock)) {
-    thread::enter(|thread| {
-        let place = shared::place(thread, address);
+    shared::enter_at(address, |thread, place| {
         change(thread, place, work);
     });
 }
 
 /// After a wait has succeeded. `count` reads the semaphore.
 pub fn took_semaphore(address: usize, count: impl FnOnce() -> u32) {
-    thread::enter(|thread| {
-        let place = shared::place(thread, address);
+    shared::enter_at(address, |thread, place| {
         change(thread, place, |semaphore: &mut Semaphore, clock| match layout::is_shared(place) {
             true => semaphore.wait_leaving(clock, count()),
             false => semaphore.wait(clock),
@@ -39,8 +37,7 @@ fn change<K: super::states::Kind, R>(
 }
 
 pub fn barrier_created(address: usize, size: usize) {
-    thread::enter(|thread| {
-        let place = shared::place(thread, address);
+    shared::enter_at(address, |thread, place| {
         change(thread, place, |state: &mut BarrierState, _| {
             *state = Some(Arc::new(Spin::new(Barrier::new(size))))
         });
@@ -49,8 +46,7 @@ pub fn barrier_created(address: usize, size: usize) {
 
 /// A shared barrier's own lock is taken only under that of its object, which can outlive a holder.
 pub fn pass_barrier<R>(address: usize, wait: impl FnOnce() -> R) -> R {
-    let arrived = thread::enter(|thread| {
-        let place = shared::place(thread, address);
+    let arrived = shared::enter_at(address, |thread, place| {
         change(thread, place, |state: &mut BarrierState, clock| {
             let barrier = state.get_or_insert_with(|| Arc::new(Spin::new(Barrier::new(0))));
             let arrival = barrier.lock().arrive(clock);

@@ -157,7 +157,7 @@ impl Local {
     }
 
     pub fn set_situation(&self, situation: Situation) {
-        let is_alone = situation == Situation::Solitary && shared::is_any_mapped();
+        let is_alone = situation == Situation::Solitary && shared::is_any_exposed();
         let (settings, is_concurrent) =
             (settings::get(), situation == Situation::Concurrent || is_alone);
         let records = is_concurrent && settings.detects(AnalyserName::FastTrack);
