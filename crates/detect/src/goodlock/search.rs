@@ -247,6 +247,10 @@ impl<'a> Search<'a> {
     }
 
     fn finding(&self, cycle: &[(usize, usize)], address: &dyn Fn(LockId) -> Address) -> Finding {
+        // The search starts wherever a hash says, but a report should not vary with that.
+        let thread_at = |&step: &usize| self.times_of(cycle[step].0)[cycle[step].1].thread;
+        let first = (0..cycle.len()).min_by_key(thread_at).unwrap_or(0);
+        let cycle = [&cycle[first..], &cycle[..first]].concat();
         let events = cycle.iter().flat_map(|&(edge, time)| {
             let Edge { from, order, .. } = self.edges[edge];
             let (thread, (mode, stack)) =

@@ -20,6 +20,7 @@ mod process;
 mod protocol;
 mod runs;
 mod sarif;
+mod scripts;
 mod sharers;
 mod statistics;
 mod support;

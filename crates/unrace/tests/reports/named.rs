@@ -148,7 +148,7 @@ fn a_host_and_its_guest_race_on_a_file() {
         let line = format!("--name {} -- ./launch map data say read count", name(&project));
         let mut host = Running::start(&mut project.unrace_run(&words(&line)));
         host.line();
-        let line = format!("-- ./launch map {file} say read count");
+        let line = format!("-- ./launch map {file} say count read");
         let mut guest = Running::start(&mut guest(&project, &line));
         guest.line();
         drop(host.0.stdin.take());
