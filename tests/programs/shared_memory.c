@@ -260,6 +260,40 @@ RACE(mapped_object_outlasts_the_rest, "")
     unless_reaped(write_theirs, churn_and_write);
 }
 
+static void churn_and_map_again(void)
+{
+    churn();
+    map_and_write();
+}
+
+// This is the limit on objects that nobody has mapped.
+CORRECT(old_accesses_are_forgotten)
+{
+    file = new_file(PAGE);
+    child_then_parent(write_and_unmap, churn_and_map_again);
+}
+
+static void write_and_release(void)
+{
+    int *flag = map_file(file, PAGE, 0);
+    write_note();
+    __atomic_store_n(flag, 1, __ATOMIC_RELEASE);
+    CHECK(!munmap(flag, PAGE));
+}
+
+static void churn_and_acquire(void)
+{
+    churn();
+    CHECK(__atomic_load_n((int *)map_file(file, PAGE, 0), __ATOMIC_ACQUIRE));
+    read_note();
+}
+
+CORRECT(old_synchronisation_is_not_forgotten)
+{
+    file = new_file(PAGE);
+    child_then_parent(write_and_release, churn_and_acquire);
+}
+
 enum { READERS = 12 };
 
 static void read_theirs(void)

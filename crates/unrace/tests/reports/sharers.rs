@@ -78,3 +78,16 @@ fn a_child_too_short_to_be_seen_is_named_for_its_parents_memory() {
         assert_eq!(outcome.expect_status(0).stderr.contains("not watched"), named.is_some());
     }
 }
+
+#[test]
+fn a_limit_on_files_cuts_off_only_those_with_shared_memory() {
+    let project = Project::with("launch.c");
+    project.shell("truncate -s 4096 data");
+    for (steps, reasons) in [("child", &[][..]), ("map data", &["cut-off-from-run"])] {
+        let script =
+            format!("ulimit -f 8000000; exec \"$0\" run --json report.json -- ./launch {steps}");
+        let outcome =
+            project.finish(project.command("sh").args(["-c", &script, crate::support::UNRACE]));
+        assert_eq!(outcome.reasons(), reasons, "{}", outcome.stderr);
+    }
+}
