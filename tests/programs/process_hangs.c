@@ -443,6 +443,15 @@ BUG(semaphores_in_a_memfd, "deadlock", "")
     exchange_tickets();
 }
 
+// An unwatched process has another of the same name.
+BUG(semaphores_in_a_memfd_with_a_namesake, "deadlock", "")
+{
+    int namesake = new_file(PAGE);
+    CHECK(!system("tail --pid=$PPID -s 0.05 -f /dev/null &") && !close(namesake));
+    set_up_in(map_file(new_file(PAGE), PAGE, 0));
+    exchange_tickets();
+}
+
 BUG(semaphores_in_a_removed_segment, "deadlock", "")
 {
     int segment = shmget(IPC_PRIVATE, PAGE, 0600);

@@ -15,6 +15,8 @@ const WORN_OUT: u32 = u32::MAX;
 
 #[repr(C)]
 struct Slots {
+    /// None before this one is free.
+    first_free: AtomicU32,
     /// By [`MemberId::number`].
     owners: Table<AtomicU32, SLOT_LIMIT>,
     records: [Record; SLOT_LIMIT],
@@ -51,10 +53,14 @@ fn last_epoch(index: usize) -> Epoch {
 
 /// The last epoch of a slot that is now this process's: a new one, or one whose past is `acceptable`.
 pub fn take(acceptable: impl Fn(Epoch) -> bool) -> Option<Epoch> {
-    let (_roster, mut indices) = (roster::lock_as_it_is(), 0..);
-    let (index, owner) = slots().owners.find(0, |owner| {
+    let _roster = roster::lock_as_it_is();
+    let is_free = |owner: &AtomicU32| owner.load(Relaxed) == NOBODY;
+    let (start, _) = slots().owners.find(slots().first_free.load(Relaxed) as usize, is_free)?;
+    slots().first_free.store(start as u32, Relaxed);
+    let mut indices = start..;
+    let (index, owner) = slots().owners.find(start, |owner| {
         let index = indices.next().unwrap_or(0);
-        owner.load(Relaxed) == NOBODY && acceptable(last_epoch(index))
+        is_free(owner) && acceptable(last_epoch(index))
     })?;
     owner.store(roster::own().number(), Release);
     Some(last_epoch(index))
@@ -77,6 +83,7 @@ pub(super) fn last_epochs(_: &Roster, member: MemberId) -> VectorClock {
 
 pub(super) fn free(_: &Roster, member: MemberId) {
     for index in owned_by(member) {
+        slots().first_free.fetch_min(index as u32, Relaxed);
         let is_worn_out = last_epoch(index).tick.0 > TICK_LIMIT / 2;
         slots().owners[index].store(if is_worn_out { WORN_OUT } else { NOBODY }, Release);
     }

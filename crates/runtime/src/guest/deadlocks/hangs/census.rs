@@ -109,7 +109,11 @@ impl Census {
             let is_watched = self.watched.contains(&id);
             let may_lead_out = |file| match proc_files::path_in(id, thread, file) {
                 path if is_watched => file >= STANDARD_STREAMS && path.starts_with(b"socket:"),
-                path => path == mapping.path,
+                // Any number of `memfd`s can have one name.
+                path => {
+                    let inode = || Some(proc_files::open_file(id, thread, file)?.inode);
+                    path == mapping.path && inode().is_none_or(|inode| inode == mapping.file.inode)
+                }
             };
             let files = proc_files::descriptors(id, thread);
             files.map_or(is_watched, |files| files.into_iter().any(may_lead_out))
